@@ -1,0 +1,24 @@
+"""Fixtures that all tests share: the public data, and a project folder to run real commands in."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+from tests.workspace import Workspace
+
+collect_ignore = ["examples"]
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    """The folder of public data with known answers. It is not part of the repository."""
+    folder = Path(os.environ.get("POTATO_EVAL_PUBLIC_DATA", Path(__file__).parent / "../shared/data"))
+    if not folder.is_dir():
+        pytest.skip(f"no public data at {folder}; set POTATO_EVAL_PUBLIC_DATA")
+    return folder.resolve()
+
+
+@pytest.fixture
+def workspace(tmp_path):
+    return Workspace(tmp_path)

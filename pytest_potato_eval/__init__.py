@@ -1,0 +1,1 @@
+"""Gate CI on LLM and agent evaluations."""

@@ -1,0 +1,50 @@
+"""The `potato-eval` command. Each subcommand's module is imported only when it is used."""
+
+from __future__ import annotations
+
+import importlib
+import sys
+
+import click
+
+from pytest_potato_eval.errors import PotatoEvalError
+from pytest_potato_eval.text import printable
+
+EXIT_INTERRUPTED = 2
+EXIT_USAGE = 4
+
+# Each name is a module of this package with a click command called `command`.
+_COMMANDS = ("init", "dataset", "run", "experiment", "evaluators", "power", "store")
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        command: click.Command = importlib.import_module(f"{__name__}.{cmd_name}").command
+        return command
+
+
+@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="pytest-potato-eval")
+def cli() -> None:
+    """Gate CI on LLM and agent evaluations."""
+
+
+def main() -> None:
+    """Run the command with pytest's exit codes: click's own 2 for bad usage means "interrupted" there."""
+    try:
+        status = cli.main(prog_name="potato-eval", standalone_mode=False)
+    except click.ClickException as error:
+        error.show()
+        status = EXIT_USAGE
+    except click.Abort:
+        click.echo("Interrupted.", err=True)
+        status = EXIT_INTERRUPTED
+    except (PotatoEvalError, OSError) as error:
+        click.echo(f"Error: {printable(str(error))}", err=True)
+        status = EXIT_USAGE
+    sys.exit(status or 0)

@@ -1,0 +1,39 @@
+"""The errors that users see: each is a message to print, never a traceback."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+
+
+class PotatoEvalError(Exception):
+    """Bad usage, configuration or data: exit 4 on the command line, 400 over HTTP."""
+
+
+class NotFoundError(PotatoEvalError):
+    """A dataset, version, tag or experiment does not exist."""
+
+
+class ConflictError(PotatoEvalError):
+    """The change clashes with what is stored."""
+
+
+class DamagedStoreError(PotatoEvalError):
+    """Stored data cannot be trusted. It is never treated as absent."""
+
+
+class MissingExtraError(PotatoEvalError):
+    """A feature needs an optional dependency."""
+
+    def __init__(self, feature: str, extra: str) -> None:
+        super().__init__(f'{feature} needs the {extra} extra: pip install "pytest-potato-eval[{extra}]"')
+
+
+def did_you_mean(name: str, choices: Iterable[str]) -> str:
+    """A sentence to append to an error: the nearest valid name, else a few valid ones."""
+    known = sorted(set(choices))
+    if nearest := difflib.get_close_matches(name, known, n=1):
+        return f" Did you mean {nearest[0]!r}?"
+    if not known:
+        return ""
+    return f" Known: {', '.join(known[:20])}{', ...' if len(known) > 20 else ''}."

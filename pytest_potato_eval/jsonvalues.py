@@ -1,0 +1,51 @@
+"""JSON values: making them from Python objects, and hashing them."""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+import hashlib
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+MAX_DEPTH = 200
+
+_canonical = json.JSONEncoder(sort_keys=True, separators=(",", ":")).encode
+
+
+def digest(value: Any) -> str:
+    """A short hash of a JSON value that ignores key order. It is stored, so it must never change."""
+    return hashlib.sha256(_canonical(value).encode("ascii")).hexdigest()[:16]
+
+
+def to_json_value(value: Any, _depth: int = 0) -> Any:
+    """A copy of any object in plain JSON types. What has no JSON form becomes its text."""
+    kind = type(value)
+    if value is None or kind is str or kind is bool or kind is int:
+        return value
+    if _depth > MAX_DEPTH:
+        raise ValueError(f"the value holds itself or is nested more than {MAX_DEPTH} deep")
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else str(float(value))
+    if isinstance(value, Mapping):
+        return {str(key): to_json_value(item, _depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [to_json_value(item, _depth + 1) for item in value]
+    return to_json_value(_unwrap(value), _depth + 1)
+
+
+def _unwrap(value: Any) -> Any:
+    if isinstance(value, enum.Enum):
+        return value.value
+    if isinstance(value, set | frozenset):
+        return sorted(value, key=repr)
+    if isinstance(value, int):
+        return int(value)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    for method in ("model_dump", "to_dict", "tolist"):  # pydantic and SDK objects; numpy
+        if callable(getattr(type(value), method, None)):
+            return getattr(value, method)()
+    return "".join(str(value))  # join drops a str subclass

@@ -1,0 +1,77 @@
+"""Examples, and the datasets that hold them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from pytest_potato_eval.jsonvalues import digest
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Example:
+    """One case to evaluate. `inputs` and `reference_outputs` are any JSON values."""
+
+    id: str
+    inputs: Any
+    reference_outputs: Any = None
+    metadata: dict[str, Any] = field(default_factory=dict)
+    split: str = "test"
+
+    def fingerprint(self) -> str:
+        """Two examples with one id are the same question when their fingerprints agree."""
+        return digest([self.inputs, self.reference_outputs])
+
+    def lookup(self, key: str) -> Any:
+        """The metadata value at a dotted key such as `tags.tier`, or None. `id` and `split` work too."""
+        if key in self.metadata and key != "split":
+            return self.metadata[key]
+        if key in ("id", "split"):
+            return getattr(self, key)
+        value: Any = self.metadata
+        for part in key.split("."):
+            if not isinstance(value, Mapping):
+                return None
+            value = value.get(part)
+        return value
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "id": self.id,
+            "inputs": self.inputs,
+            "reference_outputs": self.reference_outputs,
+            "metadata": self.metadata,
+            "split": self.split,
+        }
+
+    @classmethod
+    def from_json(cls, data: Mapping[str, Any]) -> Example:
+        return cls(
+            id=data["id"],
+            inputs=data["inputs"],
+            reference_outputs=data.get("reference_outputs"),
+            metadata=data.get("metadata") or {},
+            split=data.get("split") or "test",
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class DatasetVersion:
+    """One immutable state of a dataset."""
+
+    version_id: str
+    created_at: str
+    example_count: int
+    tags: tuple[str, ...] = ()
+    note: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Dataset:
+    """A dataset's description and its versions, oldest first."""
+
+    name: str
+    description: str = ""
+    created_at: str
+    versions: tuple[DatasetVersion, ...] = ()

@@ -1,0 +1,127 @@
+"""What one example produced in one run."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from pytest_potato_eval.records.examples import Example
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Failure:
+    """A target or an evaluator raised. A failure is never a score."""
+
+    message: str
+    traceback: str = ""
+
+    def to_json(self) -> dict[str, Any]:
+        return {"message": self.message, "traceback": self.traceback}
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Score:
+    """One metric's result for one trial. With neither `score` nor `error`, the metric did not apply."""
+
+    key: str
+    score: float | None = None
+    value: Any = None
+    comment: str = ""
+    metadata: dict[str, Any] = field(default_factory=dict)
+    error: Failure | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        data: dict[str, Any] = {"key": self.key, "score": self.score}
+        if self.value is not None:
+            data["value"] = self.value
+        if self.comment:
+            data["comment"] = self.comment
+        if self.metadata:
+            data["metadata"] = self.metadata
+        if self.error:
+            data["error"] = self.error.to_json()
+        return data
+
+    @classmethod
+    def from_json(cls, data: Mapping[str, Any]) -> Score:
+        return cls(
+            key=data["key"],
+            score=data["score"],
+            value=data.get("value"),
+            comment=data.get("comment", ""),
+            metadata=data.get("metadata") or {},
+            error=Failure(**data["error"]) if "error" in data else None,
+        )
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Trial:
+    """One call of the target, and its scores. When the target failed, every score carries the error too."""
+
+    outputs: Any = None
+    scores: tuple[Score, ...] = ()
+    error: Failure | None = None
+    latency: float | None = None
+    tokens: float | None = None
+    cost: float | None = None
+    converted: bool = False
+    """The target returned objects, and `outputs` is their JSON form: not what the evaluators saw."""
+
+    def to_json(self) -> dict[str, Any]:
+        data: dict[str, Any] = {"outputs": self.outputs, "scores": [s.to_json() for s in self.scores]}
+        if self.error:
+            data["error"] = self.error.to_json()
+        for name in ("latency", "tokens", "cost"):
+            if (value := getattr(self, name)) is not None:
+                data[name] = value
+        if self.converted:
+            data["converted"] = True
+        return data
+
+    @classmethod
+    def from_json(cls, data: Mapping[str, Any]) -> Trial:
+        return cls(
+            outputs=data["outputs"],
+            scores=tuple(map(Score.from_json, data["scores"])),
+            error=Failure(**data["error"]) if "error" in data else None,
+            latency=data.get("latency"),
+            tokens=data.get("tokens"),
+            cost=data.get("cost"),
+            converted=data.get("converted", False),
+        )
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class ExampleResult:
+    """An example with one trial a repeat. It holds the example, so an experiment outlives its dataset."""
+
+    example: Example
+    trials: tuple[Trial, ...]
+    rescored: dict[str, tuple[Trial, ...]] = field(default_factory=dict)
+    """By baseline id: that baseline's trials (less their outputs), scored by new or changed evaluators."""
+
+    def scores(self, key: str) -> list[Score]:
+        """One metric's results, in repeat order."""
+        return [score for trial in self.trials for score in trial.scores if score.key == key]
+
+    def mean(self, key: str) -> float | None:
+        """One metric's score, averaged over the repeats that have one."""
+        values = [score.score for score in self.scores(key) if score.score is not None]
+        return sum(values) / len(values) if values else None
+
+    def to_json(self) -> dict[str, Any]:
+        data = {"example": self.example.to_json(), "trials": [trial.to_json() for trial in self.trials]}
+        if self.rescored:
+            data["rescored"] = {ref: [t.to_json() for t in trials] for ref, trials in self.rescored.items()}
+        return data
+
+    @classmethod
+    def from_json(cls, data: Mapping[str, Any]) -> ExampleResult:
+        return cls(
+            example=Example.from_json(data["example"]),
+            trials=tuple(map(Trial.from_json, data["trials"])),
+            rescored={
+                ref: tuple(map(Trial.from_json, trials)) for ref, trials in data.get("rescored", {}).items()
+            },
+        )

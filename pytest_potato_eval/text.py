@@ -1,0 +1,38 @@
+"""Users' text, made safe to print in a terminal, a CI log or XML."""
+
+from __future__ import annotations
+
+import json
+import re
+from typing import Any
+
+# Control characters, line and direction overrides, lone surrogates, and the non-characters that XML forbids.
+_UNPRINTABLE = re.compile(
+    "[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
+)
+# GitHub's runner obeys "::" after indentation and "##[" anywhere in a line.
+_LEADING_COLONS = re.compile(r"^([^\S\n]*)::", re.MULTILINE)
+
+
+def printable(text: str) -> str:
+    """The text with nothing left that a terminal or a CI runner would obey."""
+    text = _UNPRINTABLE.sub(lambda match: match[0].encode("unicode_escape").decode("ascii"), text)
+    return _LEADING_COLONS.sub(r"\1: :", text).replace("##[", "## [")
+
+
+def as_text(value: Any) -> str:
+    """Text as it is; any other JSON value as JSON."""
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def one_line(value: Any, width: int = 200) -> str:
+    """A printable line of at most about `width` characters. A long value keeps its start and its end."""
+    text = " ".join(as_text(value).split())
+    if len(text) > width:
+        head = width * 2 // 3
+        text = f"{text[:head]} ... {text[head - width + 5 :]}"
+    return printable(text)
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,79 @@
+"""A user's project folder, where the real `pytest` and `potato-eval` run as subprocesses."""
+
+import json
+import os
+import subprocess
+import sys
+import textwrap
+from dataclasses import dataclass
+from pathlib import Path
+
+BIN = Path(sys.executable).parent
+# What an outer run or a CI runner sets must not reach the run under test.
+LEAKS = ("GITHUB_", "GITLAB_", "CI", "PYTEST_", "POTATO_EVAL_", "OPENAI_", "ANTHROPIC_", "FORCE_COLOR")
+
+
+@dataclass
+class Ran:
+    code: int
+    stdout: str
+    stderr: str
+
+    @property
+    def text(self):
+        return self.stdout + self.stderr
+
+    def json(self):
+        return json.loads(self.stdout)
+
+
+class Workspace:
+    def __init__(self, path):
+        self.path = Path(path)
+        self.env = {name: value for name, value in os.environ.items() if not name.startswith(LEAKS)}
+        self.env["PATH"] = f"{BIN}{os.pathsep}{os.environ['PATH']}"
+        self.env["COLUMNS"] = "160"
+
+    def write(self, name, text):
+        file = self.path / name
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(textwrap.dedent(text).lstrip("\n"), encoding="utf-8")
+        return file
+
+    def write_jsonl(self, name, rows):
+        return self.write(name, "".join(json.dumps(row) + "\n" for row in rows))
+
+    def start(self, *command, env=None):
+        """Start a command and leave it running."""
+        return subprocess.Popen(
+            list(map(str, command)),
+            cwd=self.path,
+            env={**self.env, **(env or {})},
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            encoding="utf-8",
+            errors="replace",
+        )
+
+    def run(self, *command, code=0, env=None, stdin=""):
+        """Run a command, and assert its exit code unless `code` is None."""
+        with self.start(*command, env=env) as process:
+            try:
+                stdout, stderr = process.communicate(stdin, timeout=300)
+            finally:
+                process.kill()
+        ran = Ran(process.returncode, stdout, stderr)
+        assert code is None or ran.code == code, f"exit {ran.code}, not {code}:\n{ran.text[-6000:]}"
+        return ran
+
+    def cli(self, *args, **options):
+        return self.run("potato-eval", *args, **options)
+
+    def pytest(self, *args, plugins=(), env=None, **options):
+        """Run pytest with our plugin, xdist if `-n` is given, and the named plugin modules: no others."""
+        modules = ["pytest_potato_eval.plugin", *plugins]
+        if any(str(arg).startswith("-n") for arg in args):
+            modules.append("xdist.plugin")
+        env = {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1", "PYTEST_PLUGINS": ",".join(modules), **(env or {})}
+        return self.run("pytest", *args, env=env, **options)
