@@ -1,0 +1,1 @@
+"""From settings to a saved, gated experiment. Every door goes through here."""
