@@ -1,0 +1,21 @@
+"""Arrays in, numbers out. Nothing here imports scipy, which takes longer to load than a gate takes to run."""
+
+from pytest_potato_eval.stats.comparison import Change, compare
+from pytest_potato_eval.stats.intervals import mean_interval, wilson_interval
+from pytest_potato_eval.stats.power import examples_needed, repeats_needed
+from pytest_potato_eval.stats.reliability import pass_hat_k
+from pytest_potato_eval.stats.sample import Series
+from pytest_potato_eval.stats.sequential import DropDetector, early_stop_alpha
+
+__all__ = [
+    "Change",
+    "DropDetector",
+    "Series",
+    "compare",
+    "early_stop_alpha",
+    "examples_needed",
+    "mean_interval",
+    "pass_hat_k",
+    "repeats_needed",
+    "wilson_interval",
+]

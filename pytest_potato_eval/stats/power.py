@@ -1,0 +1,160 @@
+"""What a comparison can catch 80% of the time, and what it would take to catch less.
+
+All three answers solve one condition, `_Design.catches`, so they agree with each other.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+
+import numpy as np
+
+from pytest_potato_eval.errors import PotatoEvalError
+from pytest_potato_eval.stats.distributions import alpha_of, least, normal_critical, t_critical
+from pytest_potato_eval.stats.sample import Sample, Series, least_sign_test_p
+
+_Z_POWER = NormalDist().inv_cdf(0.8)
+_MOST_UNITS = 10**9
+_MOST_REPEATS = 1_000
+_PASS_RATE_DENOMINATOR = 5040  # A pass rate over up to 10 repeats, or 12 or 20, is a multiple of 1/5040.
+
+
+@dataclass(frozen=True)
+class _Design:
+    """A comparison as its power sees it. Scores are in multiples of the sample's scale."""
+
+    units: int
+    evenness: float  # Unequal clusters are worth this share of as many equal ones (Kish, 1965).
+    noise: float  # The variance of a unit's difference when nothing has changed.
+    step: float  # A drop is some units losing this much each, or at 0, all of them losing alike.
+    level: float  # The p-value to reach.
+    t_test: bool
+    subgroup: bool
+
+    @classmethod
+    def of(cls, sample: Sample, level: float, *, corrected: bool) -> _Design:
+        worth = len(sample.differences) ** 2 / float(np.square(sample.sizes).sum())
+        error = sample.standard_error if sample.units > 1 else 0.0
+        step = sample.series.span / sample.scale if _falls_in_steps(sample) else 0.0
+        noise = error**2 * worth
+        if abs(sample.mean) > normal_critical(level) * error:
+            # The spread that a real change brought with it is not noise.
+            noise = max(0.0, noise - _step_variance(abs(sample.mean), step))
+        t_test = corrected and sample.needs_t_test
+        return cls(sample.units, worth / sample.units, noise, step, level, t_test, sample.series.subgroup)
+
+    def catches(self, drop: float) -> bool:
+        """Whether the run at the 20th percentile of luck is still significant.
+
+        This is the normal power equation for paired data (Connor, 1987) with the first skewness
+        term of its expansion (Hall, 1992), which matters when a handful of flips is all the variance.
+        """
+        if self.units < 2 or (self.subgroup and least_sign_test_p(self.units) > self.level):
+            return False
+        worth = self.units * self.evenness
+        added = _step_variance(drop, self.step)
+        variance = self.noise + added
+        error = math.sqrt(variance / worth)
+        if not error:
+            return drop > 0
+        skew = max(-0.5, min(0.5, added / variance * (self.step - 2 * drop) / worth / error))
+        spread = math.sqrt(1 - _Z_POWER * skew)  # A run with fewer flips also shows less variance.
+        z = normal_critical(self.level)
+        ties = self.step / worth / 2 * added / variance  # Resamples that land on 0 count against a change.
+        needed = (z * spread - skew * (z * z - 1) / 6 + _Z_POWER) * error + ties
+        if self.t_test:
+            t = t_critical(self.level, self.units - 1)
+            needed = max(needed, (t * spread + _Z_POWER * math.sqrt(1 + t * t / (2 * self.units))) * error)
+        return drop >= needed
+
+
+def detectable_drop(sample: Sample, level: float, *, corrected: bool) -> float | None:
+    """The smallest drop that would reach the p-value `level` 80% of the time, if there is one."""
+    design = _Design.of(sample, level, corrected=corrected)
+    span = sample.series.span
+    bounded = design.step and np.abs(sample.differences).max() <= span
+    largest = design.step if bounded else 1e6
+    if not design.catches(largest):
+        return None
+    drop = least(design.catches, largest) * sample.scale
+    return drop if math.isfinite(drop) else None
+
+
+def examples_needed(
+    drop: float, series: Series, *, confidence: float = 0.95, correction: str = "holm", comparisons: int = 1
+) -> int | None:
+    """How many examples like those in `series` would catch `drop` 80% of the time.
+
+    `comparisons` counts the suite's gated metrics and slices. None means over a billion.
+    """
+    sample, design = _planned(drop, series, confidence, correction, comparisons)
+    units = _fewest(lambda count: replace(design, units=count).catches(drop / sample.scale), _MOST_UNITS)
+    return None if units is None else math.ceil(units * len(sample.differences) / sample.units)
+
+
+def repeats_needed(
+    drop: float,
+    series: Series,
+    scores: Sequence[Sequence[float]],
+    *,
+    confidence: float = 0.95,
+    correction: str = "holm",
+    comparisons: int = 1,
+) -> int | None:
+    """How many repeats of these examples, in both runs, would catch `drop` 80% of the time.
+
+    `scores` has a list of repeat scores for each example of each run behind `series`. Repeats shrink
+    only the variance within examples (Miller, 2024), so None means that more examples are needed.
+    """
+    sample, design = _planned(drop, series, confidence, correction, comparisons)
+    variances = [np.var(np.divide(one, sample.scale), ddof=1) for one in scores if len(one) > 1]
+    if not variances:
+        raise PotatoEvalError("To tell what repeats would gain, first run the suite with 2 or more repeats.")
+    # What one repeat in each of two runs adds to the variance of a unit.
+    within = 2 * float(np.mean(variances)) * design.units * design.evenness / len(sample.differences)
+    between = max(0.0, design.noise - within * float(np.mean([1 / len(one) for one in scores if len(one)])))
+    return _fewest(
+        lambda count: replace(design, noise=between + within / count).catches(drop / sample.scale),
+        _MOST_REPEATS,
+    )
+
+
+def _planned(
+    drop: float, series: Series, confidence: float, correction: str, comparisons: int
+) -> tuple[Sample, _Design]:
+    if not 0 < drop < math.inf:
+        raise PotatoEvalError(f"The drop to catch must be a number above 0, such as 0.05, not {drop!r}.")
+    sample = Sample.of(series)
+    if sample.units < 2:
+        raise PotatoEvalError("Noise cannot be measured from fewer than 2 paired examples or clusters.")
+    corrected = series.gated and correction == "holm"
+    level = alpha_of(confidence) / (max(1, comparisons) if corrected else 1)
+    return sample, _Design.of(sample, level, corrected=corrected)
+
+
+def _falls_in_steps(sample: Sample) -> bool:
+    """Whether scores look like pass rates, or mostly stay put: then a drop is a few examples failing."""
+    differences = sample.differences
+    if np.count_nonzero(differences) <= len(differences) / 2:
+        return True
+    if np.abs(differences).max() > sample.series.span:
+        return False
+    multiples = differences / sample.series.span * _PASS_RATE_DENOMINATOR
+    return bool(np.abs(multiples - np.round(multiples)).max() < 1e-6)
+
+
+def _step_variance(drop: float, step: float) -> float:
+    return max(0.0, drop * (step - drop))
+
+
+def _fewest(enough: Callable[[int], bool], most: int) -> int | None:
+    if not enough(most):
+        return None
+    low, high = 0, most
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if enough(middle) else (middle, high)
+    return high

@@ -1,0 +1,102 @@
+"""Paired differences, and the independent units that they fall into."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pytest_potato_eval.errors import PotatoEvalError
+
+Floats = NDArray[np.float64]
+
+# A difference this small is rounding, as when the same repeats are averaged in another order.
+DUST = 1e-10
+# So is a mean this small beside the largest difference, as with 0.1 + 0.2 - 0.3.
+RELATIVE_DUST = 1e-11
+
+
+@dataclass(frozen=True)
+class Series:
+    """One comparison: candidate minus baseline, for each paired example."""
+
+    differences: Sequence[float]
+    clusters: Sequence[Hashable] | None = None  # Examples with the same label are resampled together.
+    gated: bool = True  # Whether it can fail the build, and so counts in the correction.
+    subgroup: bool = False  # A slice, which may be tiny though the run is large.
+    span: float = 1.0  # What an example loses when it fails outright. Only power estimates use it.
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A series in a canonical order, so that nothing computed from it depends on the order given.
+
+    A unit is a cluster, or an example where there are none. `totals` and `mean` are in multiples
+    of `scale`, a power of two near the largest difference: that is exact, and no sum can overflow.
+    """
+
+    series: Series
+    differences: Floats
+    scale: float
+    totals: Floats
+    sizes: Floats
+    mean: float
+
+    @classmethod
+    def of(cls, series: Series) -> Sample:
+        differences = _cleaned(series)
+        order = np.argsort(differences)
+        differences = differences[order]
+        scale = math.ldexp(0.5, math.frexp(float(np.abs(differences).max()))[1])
+        totals, sizes = differences / scale, np.ones(len(differences))
+        mean = float(totals.mean())
+        if series.clusters is not None:
+            numbers: dict[Hashable, int] = {}
+            labels = np.array([numbers.setdefault(label, len(numbers)) for label in series.clusters])[order]
+            # One cluster has no spread to resample, so its examples stand in. A slice may not
+            # claim that much: the rest of the run says that its examples move together.
+            if len(numbers) > 1 or series.subgroup:
+                totals = np.bincount(labels, weights=totals).astype(np.float64)
+                sizes = np.bincount(labels).astype(np.float64)
+                by_value = np.lexsort((sizes, totals))
+                totals, sizes = totals[by_value], sizes[by_value]
+        return cls(series, differences, scale, totals, sizes, mean if abs(mean) > RELATIVE_DUST else 0.0)
+
+    @property
+    def units(self) -> int:
+        return len(self.totals)
+
+    @property
+    def clustered(self) -> bool:
+        return self.units < len(self.differences)
+
+    @property
+    def needs_t_test(self) -> bool:
+        """Slices and clusters leave few units even in a large run, and there the bootstrap is too bold."""
+        return self.series.subgroup or self.clustered
+
+    @property
+    def standard_error(self) -> float:
+        """Of `mean`, from two or more units: the cluster-robust form (Liang and Zeger, 1986)."""
+        residuals = self.totals - self.mean * self.sizes
+        return math.sqrt(float(np.square(residuals).sum()) / (1 - 1 / self.units)) / len(self.differences)
+
+
+def least_sign_test_p(units: float) -> float:
+    """The chance that noise alone moves every unit the same way."""
+    return float(2.0 ** (1 - units))
+
+
+def _cleaned(series: Series) -> Floats:
+    differences = np.array(series.differences, dtype=np.float64)
+    if not len(differences):
+        raise PotatoEvalError("A comparison needs at least one paired example.")
+    if not np.isfinite(differences).all():
+        raise PotatoEvalError("Scores cannot be compared: one of their differences is not a finite number.")
+    if series.clusters is not None and len(series.clusters) != len(differences):
+        raise PotatoEvalError(f"{len(differences)} differences have {len(series.clusters)} cluster labels.")
+    differences[np.abs(differences) < DUST] = 0.0
+    return differences

@@ -1,0 +1,57 @@
+"""A test that may be read after every example: a betting e-process (Waudby-Smith and Ramdas, 2024)."""
+
+from __future__ import annotations
+
+import math
+
+from pytest_potato_eval.errors import PotatoEvalError
+from pytest_potato_eval.stats.distributions import alpha_of
+from pytest_potato_eval.stats.sample import DUST
+
+# Each gambler stakes a fixed share of their wealth. The bold win fast on a collapse, the timid on a
+# small drop in much noise. None stakes everything, so one improved example ruins nobody.
+_STAKES = (0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95)
+
+
+def early_stop_alpha(confidence: float) -> float:
+    """The chance of stopping on noise that a suite may spend, over all of its gated comparisons.
+
+    The final test fails only on the lower half of its two-sided level, and overshoots that half on
+    small runs. A tenth of the level fits in what is left.
+    """
+    return alpha_of(confidence) / 10
+
+
+class DropDetector:
+    """Bets that each next example got worse, and calls a drop once its wealth has grown 1/alpha times.
+
+    Unless the mean drop exceeds `min_effect` no bet is favourable, so by Ville's inequality (1939) the
+    wealth ever gets that far with chance at most `alpha`. Differences must come in random order, one
+    for each independent unit.
+    """
+
+    def __init__(self, *, alpha: float, min_effect: float = 0.0) -> None:
+        if not 0 < alpha < 1 or not min_effect >= 0:
+            raise PotatoEvalError("Stopping early needs an alpha between 0 and 1 and a min_effect of 0 or more.")
+        self._alpha = alpha
+        self._min_effect = min_effect
+        self._log_wealths = [0.0] * len(_STAKES)
+        self._log_peak = 0.0
+
+    @property
+    def p_value(self) -> float:
+        """Valid whenever it is read. It never rises, and is never 0."""
+        return math.exp(-min(self._log_peak, 700))
+
+    def update(self, difference: float) -> bool:
+        """Take one difference, negative for worse, and say whether a drop has been shown by now."""
+        if not abs(difference) <= 1 + DUST:
+            raise PotatoEvalError(f"Stopping early needs scores from 0 to 1, but one moved by {difference!r}.")
+        payoff = (-difference - self._min_effect) / (1 + self._min_effect)  # At worst -1: the stake is lost.
+        self._log_wealths = [
+            wealth + math.log1p(stake * payoff) for wealth, stake in zip(self._log_wealths, _STAKES, strict=True)
+        ]
+        top = max(self._log_wealths)
+        pooled = top + math.log(sum(math.exp(wealth - top) for wealth in self._log_wealths) / len(_STAKES))
+        self._log_peak = max(self._log_peak, pooled)
+        return self.p_value <= self._alpha
