@@ -1,0 +1,72 @@
+"""Evaluators, which also work without pytest. Each one's module is imported when it is first used."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from pytest_potato_eval.evaluators import registry
+from pytest_potato_eval.evaluators.base import EvaluationResult, Evaluator
+from pytest_potato_eval.evaluators.registry import build_evaluator, list_evaluators, register_evaluator
+
+if TYPE_CHECKING:
+    from pytest_potato_eval.evaluators.calls import ToolCall
+    from pytest_potato_eval.evaluators.embedding import EmbeddingDistance
+    from pytest_potato_eval.evaluators.graph import GraphTrajectoryStrictMatch
+    from pytest_potato_eval.evaluators.judges import LLMJudge, LLMTrajectoryJudge
+    from pytest_potato_eval.evaluators.messages import extract_tool_calls
+    from pytest_potato_eval.evaluators.numeric import NumericMatch
+    from pytest_potato_eval.evaluators.plugins import hookimpl
+    from pytest_potato_eval.evaluators.rag import AnswerRelevance, ContextRelevance, Groundedness
+    from pytest_potato_eval.evaluators.rubrics import AgentAsJudge, RubricDAG
+    from pytest_potato_eval.evaluators.strings import Contains, EditDistance, ExactMatch, RegexMatch
+    from pytest_potato_eval.evaluators.structured import JSONMatch, JSONSchemaMatch, JSONValid
+    from pytest_potato_eval.evaluators.trajectory import (
+        ToolCallAccuracyEvaluator,
+        ToolUseEvaluator,
+        TrajectoryMatchEvaluator,
+    )
+
+__all__ = [
+    "AgentAsJudge",
+    "AnswerRelevance",
+    "Contains",
+    "ContextRelevance",
+    "EditDistance",
+    "EmbeddingDistance",
+    "EvaluationResult",
+    "Evaluator",
+    "ExactMatch",
+    "GraphTrajectoryStrictMatch",
+    "Groundedness",
+    "JSONMatch",
+    "JSONSchemaMatch",
+    "JSONValid",
+    "LLMJudge",
+    "LLMTrajectoryJudge",
+    "NumericMatch",
+    "RegexMatch",
+    "RubricDAG",
+    "ToolCall",
+    "ToolCallAccuracyEvaluator",
+    "ToolUseEvaluator",
+    "TrajectoryMatchEvaluator",
+    "build_evaluator",
+    "extract_tool_calls",
+    "hookimpl",
+    "list_evaluators",
+    "register_evaluator",
+]
+
+_MODULES = {cls: module for module, cls in registry.BUILTINS.values()}
+_MODULES.update(ToolCall="calls", extract_tool_calls="messages", hookimpl="plugins")
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,59 @@
+"""The one result type, and the class that every evaluator extends."""
+
+from __future__ import annotations
+
+import abc
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from pytest_potato_eval.errors import PotatoEvalError
+
+if TYPE_CHECKING:
+    from pytest_potato_eval.llm import ModelSettings
+
+
+class UnscorableError(PotatoEvalError):
+    """An output or a reference cannot be scored. It is an error in the run, never a score of 0."""
+
+
+@dataclass(frozen=True)
+class EvaluationResult:
+    """One evaluator's finding on one output. A score of None means "does not apply"."""
+
+    key: str = ""
+    score: float | None = None
+    value: Any = None
+    comment: str = ""
+    metadata: dict[str, Any] = field(default_factory=dict)
+
+
+class Evaluator(abc.ABC):
+    """Scores outputs. `evaluate` is called from several threads at once."""
+
+    key: str = ""  # The metric's name.
+
+    def __init__(self, *, key: str | None = None) -> None:
+        if key:
+            self.key = key
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        # A subclass has a key even if its constructor never calls ours.
+        super().__init_subclass__(**kwargs)
+        if "key" not in vars(cls):
+            cls.key = cls.__name__
+
+    @abc.abstractmethod
+    def evaluate(
+        self, *, outputs: Any, reference_outputs: Any = None, inputs: Any = None
+    ) -> EvaluationResult:
+        """Score one output, or raise if it cannot be scored."""
+
+    def settings(self) -> dict[str, Any]:
+        """All that affects scores, as JSON: equal on every machine, steady during a run, free of secrets."""
+        from pytest_potato_eval.evaluators.identity import object_identity
+
+        return object_identity(self, ignore=("key",))
+
+    def with_models(self, models: ModelSettings) -> Evaluator:
+        """The evaluator to run in a project with these models. One that needs none returns itself."""
+        return self

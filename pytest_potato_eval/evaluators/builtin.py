@@ -1,0 +1,124 @@
+"""What the built-in evaluators share: parameters that are declared once, as dataclass fields, and checked."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+import types
+import typing
+from collections import abc
+from typing import Any, ClassVar, Literal
+
+from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
+from pytest_potato_eval.evaluators.base import EvaluationResult, Evaluator
+
+_TYPE_NAMES = {
+    str: "text",
+    bool: "true or false",
+    int: "a whole number",
+    float: "a number",
+    type(None): "null",
+    abc.Sequence: "a list",
+    abc.Mapping: "a mapping",
+    abc.Callable: "a function",
+}
+
+
+def trusted_field() -> Any:
+    """A parameter that reaches files, code or the network: a remote caller may not set it, and no repr shows it."""
+    return dataclasses.field(default=None, repr=False, metadata={"trusted": True})
+
+
+@dataclasses.dataclass(eq=False)
+class Builtin(Evaluator):
+    """An evaluator whose fields are its parameters. A value of the wrong type is refused when it is built."""
+
+    name: ClassVar[str]  # In the registry.
+    key: str = dataclasses.field(default="", kw_only=True)
+
+    def __post_init__(self) -> None:
+        self.key = self.key or (self.name if "name" in vars(type(self)) else type(self).key)
+        for name, hint in _parameter_types(type(self)).items():
+            check_type(getattr(self, name), hint, f"{self.name}: {name}")
+        self._prepare()
+
+    def _prepare(self) -> None:
+        """Check what the types cannot say."""
+
+    def _refuse(self, problem: str) -> PotatoEvalError:
+        return PotatoEvalError(f"{self.name}: {problem}")
+
+    def _verdict(self, passed: bool, comment: str = "", **metadata: Any) -> EvaluationResult:
+        return EvaluationResult(self.key, float(passed), passed, comment, metadata)
+
+    def settings(self) -> dict[str, Any]:
+        from pytest_potato_eval.evaluators.identity import describe
+
+        fields = [field for field in dataclasses.fields(self) if field.name != "key"]
+        params = {f.name: describe(getattr(self, f.name)) for f in fields if not f.metadata.get("trusted")}
+        settings = {"evaluator": self.name, "params": params}
+        # Our own source is left out, so that an upgrade keeps baselines comparable. A user's is not.
+        if "name" not in vars(type(self)) or not type(self).__module__.startswith(__package__):
+            from pytest_potato_eval.evaluators.identity import object_identity
+
+            settings["subclass"] = object_identity(self, ignore=[f.name for f in dataclasses.fields(self)])
+        return settings
+
+
+@functools.cache
+def _parameter_types(cls: type) -> dict[str, Any]:
+    ours = next(base for base in cls.__mro__ if base.__module__.startswith(__package__))
+    hints = typing.get_type_hints(ours)
+    return {field.name: hints[field.name] for field in dataclasses.fields(ours)}
+
+
+def check_type(value: Any, hint: Any, where: str) -> None:
+    """Raise unless the value is of the annotated type, naming the nearest choice where there are choices."""
+    if _fits(value, hint):
+        return
+    choices = [
+        choice
+        for option in _options(hint)
+        if typing.get_origin(option) is Literal
+        for choice in typing.get_args(option)
+    ]
+    advice = did_you_mean(value, choices) if isinstance(value, str) else ""
+    shown = repr(value) if isinstance(value, int | float | None) or choices else f"a {type(value).__name__}"
+    raise PotatoEvalError(f"{where} must be {type_in_words(hint)}, not {shown}.{advice}")
+
+
+def type_in_words(hint: Any) -> str:
+    return " or ".join(_option_in_words(option) for option in _options(hint))
+
+
+def _option_in_words(hint: Any) -> str:
+    origin, args = typing.get_origin(hint) or hint, typing.get_args(hint)
+    if origin is Literal:
+        return " | ".join(map(str, args))
+    if origin is abc.Sequence and args == (str,):
+        return "a list of texts"
+    return _TYPE_NAMES.get(origin, "any value" if origin is Any else getattr(origin, "__name__", str(origin)))
+
+
+def _options(hint: Any) -> tuple[Any, ...]:
+    return typing.get_args(hint) if typing.get_origin(hint) in (typing.Union, types.UnionType) else (hint,)
+
+
+def _fits(value: Any, hint: Any) -> bool:
+    return any(_fits_option(value, option) for option in _options(hint))
+
+
+def _fits_option(value: Any, hint: Any) -> bool:
+    origin, args = typing.get_origin(hint) or hint, typing.get_args(hint)
+    if origin is Any:
+        return True
+    if origin is Literal:
+        return value in args
+    if origin is float:
+        return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+    if origin is int:
+        return isinstance(value, int) and not isinstance(value, bool)
+    if origin is abc.Sequence:
+        return isinstance(value, list | tuple) and all(_fits(item, args[0]) for item in value)
+    return isinstance(value, origin)

@@ -1,0 +1,193 @@
+"""Plain functions as evaluators."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import inspect
+import math
+import numbers
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from decimal import Decimal
+from typing import Any
+
+from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
+from pytest_potato_eval.evaluators.base import EvaluationResult, Evaluator, UnscorableError
+from pytest_potato_eval.text import one_line
+
+# What a run offers to an evaluator, by name.
+ARGUMENTS = ("outputs", "reference_outputs", "inputs", "example", "repeat")
+
+_Kind = inspect.Parameter
+
+
+def name_of(function: Any) -> str:
+    while isinstance(function, functools.partial):
+        function = function.func
+    return str(getattr(function, "__name__", type(function).__name__)).strip("<>")
+
+
+def parameters_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    try:
+        return list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError) as error:
+        raise PotatoEvalError(f"cannot read the parameters of {name_of(function)}: {error}") from None
+
+
+def bind_arguments(function: Callable[..., Any], available: Sequence[str]) -> tuple[str, ...]:
+    """Which of the available names the callable asks for. With `**kwargs` it asks for all of them."""
+    asked = set()
+    for parameter in parameters_of(function):
+        if parameter.kind is _Kind.VAR_KEYWORD:
+            asked.update(available)
+        elif parameter.kind is _Kind.VAR_POSITIONAL:
+            continue
+        elif parameter.name in available and parameter.kind is not _Kind.POSITIONAL_ONLY:
+            asked.add(parameter.name)
+        elif parameter.default is _Kind.empty:
+            if parameter.name in available:
+                raise PotatoEvalError(f"{name_of(function)}() must take {parameter.name!r} by keyword.")
+            raise PotatoEvalError(
+                f"{name_of(function)}() needs {parameter.name!r}, which is not among "
+                f"{', '.join(available)}.{did_you_mean(parameter.name, available)}"
+            )
+    return tuple(name for name in available if name in asked)
+
+
+def check_params(function: Callable[..., Any], params: Mapping[str, Any], name: str) -> None:
+    """Refuse a parameter that the callable does not take."""
+    if not isinstance(params, Mapping):
+        raise PotatoEvalError(f"{name}: params must be a mapping, not a {type(params).__name__}.")
+    parameters = parameters_of(function)
+    takes_any = any(parameter.kind is _Kind.VAR_KEYWORD for parameter in parameters)
+    known = [p.name for p in parameters if p.kind in (_Kind.POSITIONAL_OR_KEYWORD, _Kind.KEYWORD_ONLY)]
+    for given in params:
+        if given in ARGUMENTS and not inspect.isclass(function):
+            raise PotatoEvalError(f"{name}: {given!r} comes from the run, so params cannot set it.")
+        if not isinstance(given, str) or not (takes_any or given in known):
+            advice = did_you_mean(str(given), set(known) - set(ARGUMENTS))
+            raise PotatoEvalError(f"{name} has no parameter {given!r}.{advice}")
+
+
+def to_result(returned: Any, key: str) -> EvaluationResult:
+    """What an evaluator returned, as a result under this key with a finite score or None."""
+    if not isinstance(returned, EvaluationResult):
+        score = _to_score(returned, key)
+        return EvaluationResult(key, score, bool(returned) if _is_bool(returned) else None)
+    if returned.score is None and returned.value is not None and not _is_number(returned.value):
+        raise UnscorableError(
+            f"{key} returned the value {one_line(repr(returned.value), 60)} with no score. "
+            'Give it a score, or leave out the value to say "does not apply".'
+        )
+    score = _to_score(returned.value if returned.score is None else returned.score, key)
+    if not isinstance(returned.comment, str | None) or not isinstance(returned.metadata, dict | None):
+        raise UnscorableError(f"{key} returned a result whose comment is not text or metadata not a dict.")
+    if returned.key == key and score is returned.score and None not in (returned.comment, returned.metadata):
+        return returned
+    comment, metadata = returned.comment or "", returned.metadata or {}
+    return dataclasses.replace(returned, key=key, score=score, comment=comment, metadata=metadata)
+
+
+def _is_bool(value: Any) -> bool:
+    kind = type(value)
+    return kind is bool or (kind.__module__ == "numpy" and kind.__name__ in ("bool", "bool_"))
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, float | int | numbers.Real | Decimal) or _is_bool(value)
+
+
+def _to_score(value: Any, key: str) -> float | None:
+    if value is None:
+        return None
+    if not _is_number(value):
+        raise UnscorableError(
+            f"{key} returned a {type(value).__name__}, {one_line(repr(value), 60)}. "
+            "An evaluator returns a bool, a number, an EvaluationResult or None."
+        )
+    if not math.isfinite(score := float(value)):
+        raise UnscorableError(f"{key} returned {score}, which is not a score.")
+    return score
+
+
+class FunctionEvaluator(Evaluator):
+    """A callable, sync or async, that takes any of outputs, reference_outputs, inputs, example and repeat."""
+
+    def __init__(
+        self, function: Callable[..., Any], *, key: str | None = None, params: Mapping[str, Any] | None = None
+    ) -> None:
+        self.key = key or name_of(function)
+        if params:
+            check_params(function, params, self.key)
+        self.function = functools.partial(function, **params) if params else function
+        self._asks_for = bind_arguments(self.function, ARGUMENTS)
+
+    def evaluate(
+        self,
+        *,
+        outputs: Any,
+        reference_outputs: Any = None,
+        inputs: Any = None,
+        example: Any = None,
+        repeat: int = 0,
+    ) -> EvaluationResult:
+        offered = dict(zip(ARGUMENTS, (outputs, reference_outputs, inputs, example, repeat), strict=True))
+        returned = self.function(**{name: offered[name] for name in self._asks_for})
+        return to_result(wait_for(returned), self.key)
+
+    def settings(self) -> dict[str, Any]:
+        return self._identity
+
+    @functools.cached_property
+    def _identity(self) -> dict[str, Any]:
+        from pytest_potato_eval.evaluators.identity import callable_identity
+
+        return callable_identity(self.function)
+
+
+def wait_for(returned: Any) -> Any:
+    """The result of a call that may have been async. A thread of its own works inside a running loop too."""
+    if not inspect.isawaitable(returned):
+        return returned
+    import asyncio
+    from concurrent.futures import ThreadPoolExecutor
+
+    async def result(awaitable: Awaitable[Any]) -> Any:
+        return await awaitable
+
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(asyncio.run, result(returned)).result()
+
+
+def as_evaluator(obj: Any, params: Mapping[str, Any] | None = None) -> Evaluator:
+    """An evaluator from an instance, an Evaluator class, a name in the registry or any callable."""
+    if isinstance(obj, str):
+        from pytest_potato_eval.evaluators.registry import build_evaluator
+
+        return build_evaluator(obj, params)
+    if isinstance(obj, Evaluator):
+        if params:
+            raise PotatoEvalError(f"{obj.key} is already built, so it takes no params.")
+        return obj
+    if inspect.isclass(obj):
+        return _construct(obj, {} if params is None else params)
+    if not callable(obj):
+        raise PotatoEvalError(
+            f"a {type(obj).__name__} is not an evaluator. Give a function, an Evaluator or a registered name."
+        )
+    return FunctionEvaluator(obj, params=params)
+
+
+def _construct(cls: type, params: Mapping[str, Any]) -> Evaluator:
+    name = vars(cls).get("name", cls.__name__)
+    if not issubclass(cls, Evaluator) or inspect.isabstract(cls):
+        raise PotatoEvalError(f"the class {name} must extend Evaluator and define evaluate().")
+    check_params(cls, params, name)
+    for parameter in parameters_of(cls):
+        is_named = parameter.kind not in (_Kind.VAR_KEYWORD, _Kind.VAR_POSITIONAL)
+        if is_named and parameter.default is _Kind.empty and parameter.name not in params:
+            raise PotatoEvalError(f"{name} needs the parameter {parameter.name!r}.")
+    try:
+        return cls(**params)
+    except (TypeError, ValueError) as error:
+        raise PotatoEvalError(f"{name}: {error}") from error

@@ -1,0 +1,146 @@
+"""Evaluators by name. A name is only ever looked up here, never imported, so a remote caller may give one."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import importlib
+import inspect
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar, overload
+
+from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
+from pytest_potato_eval.evaluators.base import Evaluator
+from pytest_potato_eval.evaluators.functions import ARGUMENTS, as_evaluator, name_of, parameters_of
+
+Factory = Callable[..., Any]
+_F = TypeVar("_F", bound=Factory)
+
+# Name: module and class, in the order of listing.
+BUILTINS = {
+    "trajectory_match": ("trajectory", "TrajectoryMatchEvaluator"),
+    "tool_use": ("trajectory", "ToolUseEvaluator"),
+    "tool_call_accuracy": ("trajectory", "ToolCallAccuracyEvaluator"),
+    "llm_trajectory_judge": ("judges", "LLMTrajectoryJudge"),
+    "exact_match": ("strings", "ExactMatch"),
+    "contains": ("strings", "Contains"),
+    "regex_match": ("strings", "RegexMatch"),
+    "edit_distance": ("strings", "EditDistance"),
+    "numeric_match": ("numeric", "NumericMatch"),
+    "json_valid": ("structured", "JSONValid"),
+    "json_schema_match": ("structured", "JSONSchemaMatch"),
+    "json_match": ("structured", "JSONMatch"),
+    "embedding_similarity": ("embedding", "EmbeddingDistance"),
+    "llm_judge": ("judges", "LLMJudge"),
+    "rubric_dag": ("rubrics", "RubricDAG"),
+    "agent_as_judge": ("rubrics", "AgentAsJudge"),
+    "context_relevance": ("rag", "ContextRelevance"),
+    "groundedness": ("rag", "Groundedness"),
+    "answer_relevance": ("rag", "AnswerRelevance"),
+    "graph_trajectory_strict_match": ("graph", "GraphTrajectoryStrictMatch"),
+}
+RESERVED = ("latency", "tokens", "cost")  # Metrics that a run measures itself.
+
+_registered: dict[str, Factory] = {}
+
+
+def build_evaluator(name: str, params: Mapping[str, Any] | None = None) -> Evaluator:
+    """The evaluator registered under this name. `params` are its constructor's, and `key`."""
+    factory = _find(name)
+    if not isinstance(params, Mapping | None):
+        raise PotatoEvalError(f"{name}: params must be a mapping, not a {type(params).__name__}.")
+    params = dict(params or {})
+    key = params.pop("key", None)
+    if not isinstance(key, str | None):
+        raise PotatoEvalError(f"{name}: key must be text, not {key!r}.")
+    evaluator = as_evaluator(factory, params)
+    object.__setattr__(evaluator, "key", key or name)  # A user's class may be a frozen dataclass.
+    return evaluator
+
+
+def build_untrusted(name: str, params: Mapping[str, Any] | None = None) -> Evaluator:
+    """`build_evaluator` for a remote caller, who may not name a file, a model, an endpoint or a key."""
+    factory = _find(name)
+    for param, value in params.items() if isinstance(params, Mapping) else ():
+        if name in BUILTINS:
+            fields = dataclasses.fields(factory)  # type: ignore[arg-type]
+            refused = any(field.name == param and field.metadata.get("trusted") for field in fields)
+        else:  # We cannot know what another package does with text: it may be a path or an address.
+            refused = param != "key" and not isinstance(value, bool | int | float)
+        if refused:
+            raise PotatoEvalError(f"{name}: {param!r} cannot be set in a request. Set it in potato.yaml.")
+    return build_evaluator(name, params)
+
+
+@overload
+def register_evaluator(name: str) -> Callable[[_F], _F]: ...
+@overload
+def register_evaluator(name: str, evaluator: _F) -> _F: ...
+def register_evaluator(name: str, evaluator: Factory | None = None) -> Any:
+    """Register an Evaluator class or an evaluator function. With the name alone, it is a decorator."""
+    if not isinstance(name, str) or not re.fullmatch(r"\w[\w.-]*", name):
+        raise PotatoEvalError(f"an evaluator's name is letters, digits, '_', '-' and '.', not {name!r}.")
+    if evaluator is None:
+        return functools.partial(register_evaluator, name)
+    if not callable(evaluator) or isinstance(evaluator, Evaluator):
+        raise PotatoEvalError(f"{name}: register an Evaluator class or a function, not an instance.")
+    # The same definition may come twice, when its module is imported again.
+    if (
+        name in BUILTINS
+        or name in RESERVED
+        or _origin(_registered.get(name, evaluator)) != _origin(evaluator)
+    ):
+        raise PotatoEvalError(f"the evaluator name {name!r} is taken.")
+    _registered[name] = evaluator
+    return evaluator
+
+
+def list_evaluators() -> list[dict[str, Any]]:
+    """Each evaluator's `name`, `description` and `params` (`name`, `required`, `default`)."""
+    _load_plugins()
+    return [_entry(name, _find(name)) for name in (*BUILTINS, *sorted(_registered))]
+
+
+def _find(name: str) -> Factory:
+    if not isinstance(name, str):
+        raise PotatoEvalError(f"an evaluator's name must be text, not a {type(name).__name__}.")
+    if name in BUILTINS:
+        module, cls = BUILTINS[name]
+        factory: Factory = getattr(importlib.import_module(f"{__package__}.{module}"), cls)
+        return factory
+    if name not in _registered:
+        _load_plugins()
+    if name not in _registered:
+        raise PotatoEvalError(
+            f"there is no evaluator {name!r}.{did_you_mean(name, [*BUILTINS, *_registered])}"
+        )
+    return _registered[name]
+
+
+@functools.cache
+def _load_plugins() -> None:
+    from pytest_potato_eval.evaluators.plugins import installed_evaluators
+
+    for name, factory in installed_evaluators():
+        register_evaluator(name, factory)
+
+
+def _origin(factory: Factory) -> tuple[str | None, str]:
+    return getattr(factory, "__module__", None), getattr(factory, "__qualname__", name_of(factory))
+
+
+def _entry(name: str, factory: Factory) -> dict[str, Any]:
+    from pytest_potato_eval.evaluators.identity import describe
+
+    params = [
+        {
+            "name": p.name,
+            "required": p.default is p.empty,
+            "default": None if p.default is p.empty else describe(p.default),
+        }
+        for p in parameters_of(factory)
+        if p.name not in (*ARGUMENTS, "key") and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
+    ]
+    summary = inspect.cleandoc(factory.__doc__ or "").partition("\n\n")[0]
+    return {"name": name, "description": " ".join(summary.split()), "params": params}

@@ -1,0 +1,147 @@
+"""Evaluators of text."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from pytest_potato_eval.evaluators.base import EvaluationResult, UnscorableError
+from pytest_potato_eval.evaluators.differences import differences, json_equal, listed, shown
+from pytest_potato_eval.evaluators.fields import ComparesAnswers, single
+from pytest_potato_eval.text import as_text
+
+
+def _one_of(references: list[Any]) -> str:
+    return shown(references[0]) if len(references) == 1 else f"one of {shown(references)}"
+
+
+@dataclass(eq=False)
+class ExactMatch(ComparesAnswers):
+    """The output equals the reference."""
+
+    name = "exact_match"
+    case_sensitive: bool = True
+    strip: bool = True
+
+    def evaluate(
+        self, *, outputs: Any, reference_outputs: Any = None, inputs: Any = None
+    ) -> EvaluationResult:
+        if not isinstance(outputs, str):
+            output, reference = self._output(outputs), self._reference(reference_outputs)
+            if _same_fields(output, reference):
+                problems = list(differences(self._plain(output), self._plain(reference)))
+                return self._verdict(not problems, listed(problems))
+        answer, references = self._answers(outputs, reference_outputs)
+        if any(self._equal(answer, reference) for reference in references):
+            return self._verdict(True)
+        return self._verdict(False, f"expected {_one_of(references)}, got {shown(answer)}")
+
+    def _equal(self, answer: Any, reference: Any) -> bool:
+        if isinstance(answer, str) or isinstance(reference, str):  # The text "4" equals the number 4.
+            answer, reference = as_text(answer), as_text(reference)
+        return json_equal(self._plain(answer), self._plain(reference))
+
+    def _plain(self, value: Any) -> Any:
+        if isinstance(value, str):
+            text = value.strip() if self.strip else value
+            return text if self.case_sensitive else text.casefold()
+        if isinstance(value, dict):
+            return {key: self._plain(item) for key, item in value.items()}
+        return [self._plain(item) for item in value] if isinstance(value, list) else value
+
+
+def _same_fields(output: Any, reference: Any) -> bool:
+    """Two records with the same several fields are compared whole."""
+    if not (isinstance(output, dict) and isinstance(reference, dict)):
+        return False
+    if len(output) == 1 and output.keys() == reference.keys():
+        return _same_fields(*output.values(), *reference.values())
+    return len(output) > 1 and output.keys() == reference.keys()
+
+
+@dataclass(eq=False)
+class Contains(ComparesAnswers):
+    """The output contains `substring`, or else the reference."""
+
+    name = "contains"
+    substring: str | None = None
+    case_sensitive: bool = True
+
+    def _prepare(self) -> None:
+        if self.substring == "":
+            raise self._refuse("substring is empty, so every output would pass.")
+
+    def evaluate(
+        self, *, outputs: Any, reference_outputs: Any = None, inputs: Any = None
+    ) -> EvaluationResult:
+        if self.substring is None:
+            answer, references = self._answers(outputs, reference_outputs)
+        else:
+            answer, references = single(self._output(outputs), "output"), [self.substring]
+        text, wanted = as_text(answer), [as_text(reference) for reference in references]
+        if self.substring is None and not all(part.strip() for part in wanted):
+            raise UnscorableError("the reference is blank, so every output would pass.")
+        if not self.case_sensitive:
+            text, wanted = text.casefold(), [part.casefold() for part in wanted]
+        if any(part in text for part in wanted):
+            return self._verdict(True)
+        return self._verdict(False, f"expected to find {_one_of(references)} in {shown(answer)}")
+
+
+@dataclass(eq=False)
+class RegexMatch(ComparesAnswers):
+    """The output matches `pattern`, or else the reference read as a pattern."""
+
+    name = "regex_match"
+    pattern: str | None = None
+    case_sensitive: bool = True
+    full_match: bool = False
+
+    def _prepare(self) -> None:
+        from pytest_potato_eval.evaluators.patterns import compile_pattern
+
+        if self.pattern == "":
+            raise self._refuse("pattern is empty, so every output would pass.")
+        if self.pattern is not None:
+            compile_pattern(self.pattern, not self.case_sensitive)
+
+    def evaluate(
+        self, *, outputs: Any, reference_outputs: Any = None, inputs: Any = None
+    ) -> EvaluationResult:
+        from pytest_potato_eval.evaluators.patterns import search
+
+        if self.pattern is None:
+            answer, references = self._answers(outputs, reference_outputs)
+        else:
+            answer, references = single(self._output(outputs), "output"), [self.pattern]
+        if "" in references:
+            raise UnscorableError("the reference is empty, so every output would pass.")
+        for pattern in map(as_text, references):
+            if search(pattern, as_text(answer), ignore_case=not self.case_sensitive, whole=self.full_match):
+                return self._verdict(True)
+        return self._verdict(False, f"expected a match for {_one_of(references)} in {shown(answer)}")
+
+
+@dataclass(eq=False)
+class EditDistance(ComparesAnswers):
+    """Similarity to the reference: 1 - Levenshtein distance / the longer length."""
+
+    name = "edit_distance"
+    case_sensitive: bool = True
+
+    def evaluate(
+        self, *, outputs: Any, reference_outputs: Any = None, inputs: Any = None
+    ) -> EvaluationResult:
+        from rapidfuzz.distance import Levenshtein
+
+        answer, references = self._answers(outputs, reference_outputs)
+        fold = str if self.case_sensitive else str.casefold
+        text = fold(as_text(answer))
+        scored = []
+        for reference in references:
+            wanted = fold(as_text(reference))
+            distance = Levenshtein.distance(text, wanted)
+            scored.append((1 - distance / max(len(text), len(wanted), 1), distance, reference))
+        score, distance, nearest = max(scored, key=lambda entry: entry[0])
+        comment = f"distance {distance} from {shown(nearest)}" if distance else ""
+        return EvaluationResult(self.key, score, distance, comment)
