@@ -65,7 +65,7 @@ class _Design:
         z = normal_critical(self.level)
         ties = self.step / worth / 2 * added / variance  # Resamples that land on 0 count against a change.
         needed = (z * spread - skew * (z * z - 1) / 6 + _Z_POWER) * error + ties
-        if self.t_test:
+        if self.t_test or not self.step:  # With no steps, all of the variance is an estimate.
             t = t_critical(self.level, self.units - 1)
             needed = max(needed, (t * spread + _Z_POWER * math.sqrt(1 + t * t / (2 * self.units))) * error)
         return drop >= needed

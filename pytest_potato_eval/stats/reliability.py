@@ -15,7 +15,9 @@ def pass_hat_k(successes: Sequence[int], trials: Sequence[int]) -> list[float]:
     K is the fewest trials that an example had, so that every figure is about the same examples.
     Examples with no trial are left out.
     """
-    if len(successes) != len(trials) or not all(0 <= won <= n for won, n in zip(successes, trials, strict=True)):
+    if len(successes) != len(trials) or not all(
+        0 <= won <= n for won, n in zip(successes, trials, strict=True)
+    ):
         raise PotatoEvalError("pass^k needs, for each example, a number of successes from 0 to its trials.")
     tally = Counter((won, n) for won, n in zip(successes, trials, strict=True) if n)
     return [

@@ -52,7 +52,7 @@ class Sample:
         differences = differences[order]
         scale = math.ldexp(0.5, math.frexp(float(np.abs(differences).max()))[1])
         totals, sizes = differences / scale, np.ones(len(differences))
-        mean = float(totals.mean())
+        mean = math.fsum(totals.tolist()) / len(totals)
         if series.clusters is not None:
             numbers: dict[Hashable, int] = {}
             labels = np.array([numbers.setdefault(label, len(numbers)) for label in series.clusters])[order]

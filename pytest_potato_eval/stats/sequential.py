@@ -32,7 +32,9 @@ class DropDetector:
 
     def __init__(self, *, alpha: float, min_effect: float = 0.0) -> None:
         if not 0 < alpha < 1 or not min_effect >= 0:
-            raise PotatoEvalError("Stopping early needs an alpha between 0 and 1 and a min_effect of 0 or more.")
+            raise PotatoEvalError(
+                "Stopping early needs an alpha between 0 and 1 and a min_effect of 0 or more."
+            )
         self._alpha = alpha
         self._min_effect = min_effect
         self._log_wealths = [0.0] * len(_STAKES)
@@ -46,10 +48,13 @@ class DropDetector:
     def update(self, difference: float) -> bool:
         """Take one difference, negative for worse, and say whether a drop has been shown by now."""
         if not abs(difference) <= 1 + DUST:
-            raise PotatoEvalError(f"Stopping early needs scores from 0 to 1, but one moved by {difference!r}.")
+            raise PotatoEvalError(
+                f"Stopping early needs scores from 0 to 1, but one moved by {difference!r}."
+            )
         payoff = (-difference - self._min_effect) / (1 + self._min_effect)  # At worst -1: the stake is lost.
         self._log_wealths = [
-            wealth + math.log1p(stake * payoff) for wealth, stake in zip(self._log_wealths, _STAKES, strict=True)
+            wealth + math.log1p(stake * payoff)
+            for wealth, stake in zip(self._log_wealths, _STAKES, strict=True)
         ]
         top = max(self._log_wealths)
         pooled = top + math.log(sum(math.exp(wealth - top) for wealth in self._log_wealths) / len(_STAKES))
