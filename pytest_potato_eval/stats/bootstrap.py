@@ -15,10 +15,11 @@ from numpy.typing import NDArray
 from pytest_potato_eval.stats.sample import RELATIVE_DUST, Floats, Sample
 
 ROUND = 10_000  # Resamples are drawn this many at a time, which bounds memory.
-_FEW_VALUES = 8  # Up to here, drawing a count for each distinct value is the faster way.
+# With this many units and this few distinct values, it is faster to draw one count for each value.
+_MANY_UNITS, _FEW_VALUES = 1_000, 8
 _UNITS_PER_SHUFFLE = 32
 _MOST_SHUFFLES = 40
-_CELLS_AT_ONCE = 1 << 20
+_CELLS_AT_ONCE = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ def resampled_means(sample: Sample, seed: tuple[int, int]) -> Floats:
     """One round of means over examples, each from as many units as the sample has, drawn with replacement."""
     # Units are sorted, so equal ones are neighbours.
     starts = np.flatnonzero(np.r_[True, (np.diff(sample.totals) != 0) | (np.diff(sample.sizes) != 0)])
-    if len(starts) <= _FEW_VALUES:
+    if sample.units > _MANY_UNITS and len(starts) <= _FEW_VALUES:
         shares = np.diff(starts, append=sample.units) / sample.units
         counts = np.random.default_rng(seed).multinomial(sample.units, shares, ROUND).astype(np.float64)
         return (counts @ sample.totals[starts]) / (counts @ sample.sizes[starts])
@@ -60,12 +61,12 @@ def resampled_means(sample: Sample, seed: tuple[int, int]) -> Floats:
 def _resampled_sums(values: Floats, seed: tuple[int, int]) -> Floats:
     counts, shuffles = _draws(len(values), seed)
     shuffled = values[shuffles].T
-    rows = max(8, _CELLS_AT_ONCE // len(values))
+    rows = max(16, _CELLS_AT_ONCE // len(values))
     sums = [counts[at : at + rows].astype(np.float64) @ shuffled for at in range(0, len(counts), rows)]
     return np.concatenate(sums).ravel()[:ROUND]
 
 
-@functools.lru_cache(maxsize=2)
+@functools.lru_cache(maxsize=4)
 def _draws(units: int, seed: tuple[int, int]) -> tuple[NDArray[np.uint8], NDArray[np.int32]]:
     """Rows of counts, and shuffles of the units: each pairing of the two is one resample.
 

@@ -42,7 +42,7 @@ class _Design:
         noise = error**2 * worth
         if abs(sample.mean) > normal_critical(level) * error:
             # The spread that a real change brought with it is not noise.
-            noise = max(0.0, noise - _step_variance(abs(sample.mean), step))
+            noise = max(0.0, noise - _step_variance(abs(sample.mean), step) / (1 - 1 / max(2, worth)))
         t_test = corrected and sample.needs_t_test
         return cls(sample.units, worth / sample.units, noise, step, level, t_test, sample.series.subgroup)
 

@@ -1,0 +1,113 @@
+"""How often the gate fails an unchanged system, and how often it catches a drop.
+
+Every run goes through `compare` with its default seed, as the gate does. Each row has a seed of its
+own, so the tables repeat exactly. Usage: simulate_gate.py [RUNS]
+"""
+
+import sys
+
+import numpy as np
+
+from pytest_potato_eval.stats import Series, compare, wilson_interval
+
+SIZES = (20, 50, 200, 1000)
+DROPS = {"binary": (0.1, 0.2), "continuous": (0.05, 0.1)}
+PASS_RATE = 0.7
+
+
+def difficulties(rng, size):
+    """Each example's chance of passing: most nearly always pass or always fail, and some are flaky."""
+    return rng.beta(PASS_RATE, 1 - PASS_RATE, size)
+
+
+def scores(rng, kind, chances):
+    """One run. A continuous score is skewed, bounded, and has the example's chance as its mean."""
+    if kind == "binary":
+        return (rng.random(chances.shape) < chances).astype(float)
+    return rng.beta(4 * chances + 1e-9, 4 * (1 - chances) + 1e-9)
+
+
+def differences(rng, kind, chances, drop=0.0):
+    """Candidate minus baseline, where the candidate's mean is lower by `drop`."""
+    return scores(rng, kind, chances * (1 - drop / PASS_RATE)) - scores(rng, kind, chances)
+
+
+def metrics(rng, kind, size, count, drop=0.0):
+    """Independent metrics, the hardest case for a correction. Only the first one drops."""
+    return [differences(rng, kind, difficulties(rng, size), drop * (index == 0)) for index in range(count)]
+
+
+def regressed(change):
+    return change.significant and change.delta < 0
+
+
+def fails(series):
+    return any(map(regressed, compare(series)))
+
+
+def rate(runs, seed, trial, *args):
+    rng = np.random.default_rng(seed)
+    return sum(trial(rng, *args) for _ in range(runs)) / runs
+
+
+def with_interval(share, runs):
+    low, high = wilson_interval(share * runs, runs)
+    return f"{share:.1%} ({100 * low:.1f} to {100 * high:.1f})"
+
+
+def print_header(*names):
+    print("\n| " + " | ".join(names) + " |\n" + "|---" * len(names) + "|")
+
+
+def print_row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def false_alarm(rng, kind, size, count):
+    return fails([Series(one) for one in metrics(rng, kind, size, count)])
+
+
+def caught(rng, kind, size, count, drop):
+    """Whether the metric that dropped is the one flagged."""
+    return regressed(compare([Series(one) for one in metrics(rng, kind, size, count, drop)])[0])
+
+
+def sliced_alarm(rng, kind, size, slices):
+    whole = differences(rng, kind, difficulties(rng, size))
+    return fails([Series(whole), *(Series(part, subgroup=True) for part in np.array_split(whole, slices))])
+
+
+def clustered_alarm(rng, kind, size, groups, count, declared):
+    """Groups of uneven size, in which 70% of the examples repeat what the group as a whole did."""
+    series = []
+    labels = np.r_[np.arange(groups), rng.integers(groups, size=size - groups)]
+    for shared, own in zip(metrics(rng, kind, groups, count), metrics(rng, kind, size, count), strict=True):
+        mixed = np.where(rng.random(size) < 0.7, shared[labels], own)
+        series.append(Series(mixed, labels.tolist() if declared else None))
+    return fails(series)
+
+
+def main(runs):
+    print(f"False alarms: {runs} runs a cell. Power: {runs // 8}.")
+    for number, (kind, drops) in enumerate(DROPS.items()):
+        print_header(f"{kind} examples", "metrics", "false alarms", *(f"catches {drop}" for drop in drops))
+        for size in SIZES:
+            for count in (1, 8):
+                seed, shape = [number, size, count], (kind, size, count)
+                power = [f"{rate(runs // 8, [*seed, 1], caught, *shape, drop):.0%}" for drop in drops]
+                print_row(size, count, with_interval(rate(runs, seed, false_alarm, *shape), runs), *power)
+
+    runs //= 2
+    print(f"\nSlices and clusters: {runs} runs a cell.")
+    print_header("examples", "slices", *DROPS)
+    for size, slices in ((50, 16), (50, 5), (200, 8)):
+        shares = [rate(runs, [2, size, slices], sliced_alarm, kind, size, slices) for kind in DROPS]
+        print_row(size, slices, *(with_interval(share, runs) for share in shares))
+    print_header("examples", "clusters", "metrics", "`cluster_by`", *DROPS)
+    for shape in ((50, 10, 1, False), (50, 10, 1, True), (50, 10, 8, True), (200, 40, 8, True)):
+        shares = [rate(runs, [3, *shape[:3]], clustered_alarm, kind, *shape) for kind in DROPS]
+        print_row(*shape[:3], "set" if shape[3] else "not set", *(with_interval(one, runs) for one in shares))
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 4000)
