@@ -26,7 +26,7 @@ _TYPE_NAMES = {
 
 
 def trusted_field() -> Any:
-    """A parameter that reaches files, code or the network: a remote caller may not set it, and no repr shows it."""
+    """A parameter that reaches files, code or the network. No remote caller sets it; no repr shows it."""
     return dataclasses.field(default=None, repr=False, metadata={"trusted": True})
 
 
@@ -45,6 +45,9 @@ class Builtin(Evaluator):
 
     def _prepare(self) -> None:
         """Check what the types cannot say."""
+
+    def check_untrusted(self) -> None:
+        """Refuse values that are safe in a project's own configuration but not from a remote caller."""
 
     def _refuse(self, problem: str) -> PotatoEvalError:
         return PotatoEvalError(f"{self.name}: {problem}")

@@ -19,20 +19,15 @@ def json_equal(left: Any, right: Any) -> bool:
     return isinstance(left, bool) == isinstance(right, bool)
 
 
-def differences(
-    got: Any, expected: Any, path: str = "", *, missing: bool = True, extra: bool = True
-) -> Iterator[str]:
-    """A phrase for each place where two values differ. `missing` and `extra` say which lone keys count."""
+def differences(got: Any, expected: Any, path: str = "") -> Iterator[str]:
+    """A phrase for each place where two values differ."""
+    prefix = f"{path}." if path else ""
     if isinstance(got, dict) and isinstance(expected, dict):
         for key in {**expected, **got}:
-            if (key in got or missing) and (key in expected or extra):
-                pair = got.get(key, ABSENT), expected.get(key, ABSENT)
-                yield from differences(*pair, f"{path}.{key}" if path else key, missing=missing, extra=extra)
+            yield from differences(got.get(key, ABSENT), expected.get(key, ABSENT), prefix + key)
     elif isinstance(got, list) and isinstance(expected, list) and len(got) == len(expected):
-        for index, pair in enumerate(zip(got, expected, strict=True)):
-            yield from differences(
-                *pair, f"{path}.{index}" if path else str(index), missing=missing, extra=extra
-            )
+        for index, (item, expected_item) in enumerate(zip(got, expected, strict=True)):
+            yield from differences(item, expected_item, f"{prefix}{index}")
     elif not json_equal(got, expected):
         yield difference(path or "the value", got, expected)
 

@@ -12,6 +12,8 @@ from pytest_potato_eval.evaluators.builtin import Builtin
 from pytest_potato_eval.jsonvalues import to_json_value
 
 ABSENT: Any = object()
+# The usual names of a field that holds the answer.
+ANSWER_KEYS = ("answer", "output", "response", "result", "text", "content")
 
 
 def lookup(value: Any, path: str) -> Any:
@@ -33,12 +35,18 @@ def lookup(value: Any, path: str) -> Any:
 
 
 def select(value: Any, path: str | None, side: str) -> Any:
-    """The output or reference in JSON types, or its field at `path`. It is an error if that is missing."""
-    value = to_json_value(value)
+    """`field_of`, in JSON types."""
+    return to_json_value(field_of(value, path, side))
+
+
+def field_of(value: Any, path: str | None, side: str) -> Any:
+    """The output or the reference, or its field at `path`. It is an error if that is missing."""
     if value is None:
         raise UnscorableError("the output is None." if side == "output" else "the example has no reference.")
     if path is None:
         return value
+    if lookup(value, path) is ABSENT:  # It may be inside an object.
+        value = to_json_value(value)
     found = lookup(value, path)
     if found is ABSENT:
         advice = did_you_mean(path, value) if isinstance(value, dict) else f" It is a {type(value).__name__}."
@@ -50,13 +58,9 @@ def select(value: Any, path: str | None, side: str) -> Any:
 
 def single(value: Any, side: str) -> Any:
     """The one value inside: a lone field's, or the text of the chat message that ends a conversation."""
-    while True:
-        if isinstance(value, list) and value and _is_reply(value[-1]):
-            value = value[-1]
-        if not isinstance(value, dict) or (side == "reference" and list(value) == ["any_of"]):
+    while (text := reply_text(value)) is None and isinstance(value, dict):
+        if side == "reference" and list(value) == ["any_of"]:
             break
-        if _is_reply(value):
-            return content_text(value.get("content"))
         if len(value) != 1:
             raise UnscorableError(
                 f"the {side} has the fields {', '.join(value) or '(none)'}: choose one with {side}_key."
@@ -64,21 +68,25 @@ def single(value: Any, side: str) -> Any:
         (value,) = value.values()
     if value is None:
         raise UnscorableError(f"the {side}'s only field is null.")
-    return value
+    return value if text is None else text
 
 
-def _is_reply(value: Any) -> bool:
+def reply_text(value: Any) -> str | None:
+    """The text of an assistant's chat message, or of the one that ends a list. None for any other value."""
+    if isinstance(value, list) and value:
+        value = value[-1]
     if not isinstance(value, dict) or "content" not in value:
-        return False
-    return value.get("role") == "assistant" or value.get("type") == "ai"
+        return None
+    is_reply = value.get("role") == "assistant" or value.get("type") == "ai"
+    return _content_text(value["content"]) if is_reply else None
 
 
-def content_text(content: Any) -> str:
+def _content_text(content: Any) -> str:
     """The text of a chat message's content, which is text or a list of blocks."""
     if isinstance(content, list):
-        return "".join(content_text(block) for block in content)
+        return "".join(_content_text(block) for block in content)
     if isinstance(content, dict):
-        return content_text(content.get("text"))
+        return _content_text(content.get("text"))
     return "" if content is None else str(content)
 
 

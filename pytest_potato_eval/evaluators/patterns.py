@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -16,8 +17,9 @@ if TYPE_CHECKING:
 TIMEOUT_SECONDS = 2.0
 # `regex` writes out counted repeats as it compiles, where no timeout applies.
 _MAX_UNROLLED = 200_000
-_COUNT = re.compile(r"\{\s*(\d[\d\s]*)")
-_GROUP_COUNT = re.compile(r"\)\s*\{\s*(\d[\d\s]*)")
+_TOKEN = re.compile(r"\\.|\[\^?\]?(?:\\.|[^\]\\])*\]|\{(\d+)[,\d]*\}|.", re.DOTALL)
+# Comments, verbose mode and nested sets can hide a bracket from _TOKEN.
+_HIDES_BRACKETS = re.compile(r"\(\?(?:#|[\w-]*[xV])|\[:")
 
 
 @functools.lru_cache(maxsize=256)
@@ -33,20 +35,22 @@ def compile_pattern(pattern: str, ignore_case: bool = False) -> regex.Pattern[st
 
 
 def _unrolled_size(pattern: str) -> int:
-    """An upper bound, found by supposing that every repeated group holds all that comes before it."""
-    size = position = 0
-    for count in _COUNT.finditer(pattern):
-        times = max(1, int("".join(count[1].split())))
-        size += count.start() - position
-        before = pattern[: count.start()].rstrip()
-        follows_group = before.endswith((")", "}")) or "#" in before
-        size = size * times if follows_group and _is_nested(before) else size + times * len(before)
-        position = count.end()
-    return size
-
-
-def _is_nested(before: str) -> bool:
-    return _COUNT.search(before) is not None
+    """About how many atoms the pattern has once `x{3}` is written as `xxx`."""
+    if _HIDES_BRACKETS.search(pattern):  # Suppose the worst: that each repeat holds all the others.
+        squeezed = re.sub(r"\s", "", re.sub(r"(\{[\d\s]*)(?:#.*\n[\d\s]*)+", r"\g<1>999999", pattern))
+        return math.prod(max(1, int(count)) for count in re.findall(r"\{(\d+)", squeezed))
+    groups, last = [0], 0  # The size of each open group, and of the atom that a count would repeat.
+    for token in _TOKEN.finditer(pattern):
+        if token[1]:
+            repeated = last * max(1, int(token[1]))
+            groups[-1] += repeated - last
+            last = repeated
+        elif token[0] == "(":
+            groups.append(0)
+        else:
+            last = groups.pop() if token[0] == ")" and len(groups) > 1 else 1
+            groups[-1] += last
+    return sum(groups)
 
 
 def search(

@@ -12,6 +12,7 @@ from typing import Any, TypeVar, overload
 
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.evaluators.base import Evaluator
+from pytest_potato_eval.evaluators.builtin import Builtin
 from pytest_potato_eval.evaluators.functions import ARGUMENTS, as_evaluator, name_of, parameters_of
 
 Factory = Callable[..., Any]
@@ -70,7 +71,10 @@ def build_untrusted(name: str, params: Mapping[str, Any] | None = None) -> Evalu
             refused = param != "key" and not isinstance(value, bool | int | float)
         if refused:
             raise PotatoEvalError(f"{name}: {param!r} cannot be set in a request. Set it in potato.yaml.")
-    return build_evaluator(name, params)
+    evaluator = build_evaluator(name, params)
+    if isinstance(evaluator, Builtin):
+        evaluator.check_untrusted()
+    return evaluator
 
 
 @overload

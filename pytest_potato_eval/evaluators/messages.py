@@ -1,0 +1,115 @@
+"""A trajectory in any format, as one list of steps. What is not understood is an error, never "no calls"."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+from pytest_potato_eval.evaluators.base import UnscorableError
+from pytest_potato_eval.evaluators.calls import ToolCall, UnknownShapeError
+from pytest_potato_eval.evaluators.steps import Fields, Said, Step, fields_of, read_item
+
+# Keys under which a record holds its trajectory. The general ones count only when no other is there.
+WRAPPERS = (
+    "messages",
+    "conversation",
+    "trajectory",
+    "traj",
+    "contents",
+    "tool_calls",
+    "tools_called",
+    "expected_tool_calls",
+    "expected_tools",
+    "expected_trajectory",
+)
+_GENERAL_WRAPPERS = ("output", "outputs", "response", "message", "steps", "actions", "calls")
+_MAX_NESTING = 20
+
+
+def extract_tool_calls(trajectory: Any) -> list[ToolCall]:
+    """The tool calls in a trajectory, in order. Each has `name` and `args`."""
+    return _calls(read_steps(trajectory))
+
+
+def read_steps(trajectory: Any) -> list[Step]:
+    steps = _read(_decoded(trajectory), 0)
+    if not _calls(steps) and any(isinstance(step, Said) and step.role == "tool" for step in steps):
+        raise UnscorableError("the trajectory has results of tools but no calls that can be read.")
+    return steps
+
+
+def _calls(steps: list[Step]) -> list[ToolCall]:
+    return [step for step in steps if isinstance(step, ToolCall)]
+
+
+def _decoded(value: Any) -> Any:
+    """A trajectory from a spreadsheet's cell is JSON text."""
+    if not (isinstance(value, str) and value.lstrip().startswith(("[", "{"))):
+        return value
+    try:
+        return json.loads(value)
+    except (ValueError, RecursionError):
+        return value
+
+
+def _read(value: Any, depth: int) -> list[Step]:
+    if depth > _MAX_NESTING:
+        raise UnscorableError("the trajectory holds itself or is nested too deep.")
+    if isinstance(value, list | tuple):
+        return _read_list(value, depth)
+    fields = fields_of(value)
+    if fields is None:
+        raise UnknownShapeError("this as messages or tool calls", value)
+    steps = read_item(fields)
+    return _read_record(fields, depth) if steps is None else steps
+
+
+def _read_list(items: Sequence[Any], depth: int) -> list[Step]:
+    if items and all(isinstance(item, dict) and _is_exchange(item) for item in items):
+        return _read_exchanges(items, depth)
+    steps = []
+    for item in items:
+        found = read_item(item)
+        if found is None and fields_of(item) is None:
+            raise UnknownShapeError("this as a message, a call or a tool's name", item)
+        steps.extend(_read(item, depth + 1) if found is None else found)
+    return steps
+
+
+def _read_record(fields: Fields, depth: int) -> list[Step]:
+    """A provider's response, or a record that holds a trajectory under one of the usual keys."""
+    if _is_exchange(fields):
+        return _read_exchanges([fields], depth)
+    for key, inner in (("choices", "message"), ("candidates", "content")):  # OpenAI; Gemini
+        if isinstance(fields.get(key), list) and fields[key]:
+            return _read((fields_of(fields[key][0]) or {}).get(inner), depth + 1)
+    keys = [key for key in WRAPPERS if fields.get(key) is not None]
+    keys = keys or [key for key in _GENERAL_WRAPPERS if _is_structure(fields.get(key))]
+    if not keys:
+        raise UnknownShapeError("this as messages or tool calls", fields)
+    readings = {key: _read(_decoded(fields[key]), depth + 1) for key in keys}
+    with_calls = [key for key, steps in readings.items() if _calls(steps)]
+    if any(_calls(readings[key]) != _calls(readings[with_calls[0]]) for key in with_calls[1:]):
+        raise UnscorableError(f"{' and '.join(with_calls)} hold different calls.")
+    return readings[(with_calls or keys)[0]]
+
+
+def _is_structure(value: Any) -> bool:
+    return isinstance(value, list | tuple) or fields_of(value) is not None
+
+
+def _is_exchange(fields: Fields) -> bool:
+    return _is_structure(fields.get("request")) and _is_structure(fields.get("response"))
+
+
+def _read_exchanges(exchanges: Sequence[Fields], depth: int) -> list[Step]:
+    """Recorded requests and responses. Each request repeats the run so far, so the last pair tells it all."""
+    request = fields_of(exchanges[-1]["request"]) or {}
+    history = request.get("input", request)  # The Responses API's name for it.
+    steps = [Said("user", history)] if isinstance(history, str) else _read(history, depth + 1)
+    remaining = iter(_calls([*steps]))
+    for exchange in exchanges[:-1]:
+        if not all(call in remaining for call in _calls(_read(exchange["response"], depth + 1))):
+            raise UnscorableError("the last request does not repeat the calls of the responses before it.")
+    return [*steps, *_read(exchanges[-1]["response"], depth + 1)]

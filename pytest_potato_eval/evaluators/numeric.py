@@ -1,0 +1,93 @@
+"""Comparing numbers, which may stand inside text."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
+
+from pytest_potato_eval.evaluators.base import EvaluationResult, UnscorableError
+from pytest_potato_eval.evaluators.differences import shown
+from pytest_potato_eval.evaluators.fields import ComparesAnswers
+from pytest_potato_eval.evaluators.patterns import compile_pattern, find_all
+
+# A whole run of digits and separators, so that no part of "3,5" or "1.2.3" is taken for a number.
+_RUN = re.compile(
+    r"(?P<sign>(?<![\w)])[-\u2212][$€£¥]?)?(?<![A-Za-z\d])"
+    r"(?P<digits>(?:\d+|(?<![\w.])\.\d+)(?:[,./]\d+)*(?:[eE][-+]?\d+)?)"
+)
+_DECIMAL = r"(?:(?:[1-9]\d{0,2}(?:,\d{3})+|\d+)(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d{1,3})?"
+_NUMBER = re.compile(rf"({_DECIMAL})(?:/(0*[1-9]\d*))?")
+
+
+def _numbers(text: str) -> list[Fraction | None]:
+    """Each number in the text, exactly. None stands for digits that make no one number."""
+    numbers: list[Fraction | None] = []
+    for run in _RUN.finditer(text):
+        if number := _NUMBER.fullmatch(run["digits"]):
+            value = Fraction(Decimal(number[1].replace(",", ""))) / Fraction(Decimal(number[2] or 1))
+            numbers.append(-value if run["sign"] else value)
+        else:
+            numbers.append(None)
+    return numbers
+
+
+def _written(number: Fraction) -> str:
+    return f"{Decimal(number.numerator) / number.denominator:.20g}"
+
+
+@dataclass(eq=False)
+class NumericMatch(ComparesAnswers):
+    """The last number in the output, or the one that `pattern` picks, is within a tolerance of the reference."""
+
+    name = "numeric_match"
+    tolerance: float = 0
+    relative_tolerance: float = 0
+    pattern: str | None = None
+
+    def _prepare(self) -> None:
+        if self.tolerance < 0 or self.relative_tolerance < 0:
+            raise self._refuse("a tolerance cannot be negative.")
+        if self.pattern is not None:
+            compile_pattern(self.pattern)
+
+    def evaluate(
+        self, *, outputs: Any, reference_outputs: Any = None, inputs: Any = None
+    ) -> EvaluationResult:
+        answer, references = self._answers(outputs, reference_outputs)
+        expected = [self._expected(reference) for reference in references]
+        if isinstance(answer, list):
+            raise UnscorableError("the output is a list, not a number or text.")
+        picked = self._picked(answer) if isinstance(answer, str) else str(answer)
+        got = (_numbers(picked or "") or [None])[-1]
+        if got is None:
+            where = f"where {self.pattern!r} looks " if self.pattern else ""
+            return self._verdict(False, f"no number {where}in {shown(answer)}")
+        if any(self._is_near(got, number) for number in expected):
+            return self._verdict(True)
+        return self._verdict(False, f"expected {' or '.join(map(_written, expected))}, got {_written(got)}")
+
+    def _picked(self, text: str) -> str | None:
+        """What the pattern's last match picks: the first group that took part, or else all of it."""
+        if self.pattern is None:
+            return text
+        matches = find_all(self.pattern, text)
+        if not matches:
+            return None
+        return next((group for group in matches[-1].groups() if group is not None), matches[-1][0])
+
+    def _expected(self, reference: Any) -> Fraction:
+        text = (self._picked(reference) or reference) if isinstance(reference, str) else str(reference)
+        numbers = _numbers(text)
+        if len(numbers) != 1 or numbers[0] is None:
+            raise UnscorableError(
+                f"the reference {shown(reference)} is not one number. A pattern can pick one."
+            )
+        return numbers[0]
+
+    def _is_near(self, got: Fraction, expected: Fraction) -> bool:
+        # Through text, so that a tolerance of 0.1 is one tenth and not the nearest float.
+        allowed = max(Fraction(str(self.tolerance)), Fraction(str(self.relative_tolerance)) * abs(expected))
+        return abs(got - expected) <= allowed
