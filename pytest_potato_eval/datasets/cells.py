@@ -1,0 +1,64 @@
+"""JSON values in the text cells of a table.
+
+An exported CSV must come back unchanged, and a spreadsheet must neither run nor convert its cells. So plain
+words stand as they are, other text follows an apostrophe, and all else is JSON. Only a table with the
+export's own columns is read that way: in any other, an apostrophe is an apostrophe.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import re
+from typing import Any
+
+from pytest_potato_eval.errors import PotatoEvalError
+from pytest_potato_eval.files.jsonrows import parse_json
+
+EXPORT_COLUMNS = ("id", "inputs", "reference_outputs", "metadata", "split", "split_assigned")
+
+_SCALAR = "json:"
+_NEEDS_ESCAPES = re.compile("[\x00-\x08\x0b-\x1f\ud800-\udfff]")
+# Text that starts with a letter, and yet would not stay as it is: booleans, dates such as Mar-1, our prefix.
+_CONVERTED = re.compile(
+    rf"(true|false)\s*$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\d\s,./-]+$|{_SCALAR}",
+    re.IGNORECASE,
+)
+
+
+def export_cell(value: Any) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, str) and not _NEEDS_ESCAPES.search(value):
+        return value if value[:1].isalpha() and not _CONVERTED.match(value) else f"'{value}"
+    text = json.dumps(value, ensure_ascii=False)
+    return text if text[0] in '{["' else _SCALAR + text
+
+
+def exported_value(cell: str, source: str, line: int) -> Any:
+    if cell.startswith("'"):
+        return cell[1:]
+    if cell.startswith(("{", "[", '"', _SCALAR)):
+        return parse_json(cell.removeprefix(_SCALAR), source, line)
+    return cell
+
+
+def structure_or_text(cell: str, source: str, line: int) -> Any:
+    """The object or list that the cell spells in JSON, else the cell."""
+    if cell.lstrip().startswith(("{", "[")):
+        with contextlib.suppress(PotatoEvalError):
+            return parse_json(cell, source, line)
+    return cell
+
+
+def metadata_value(cell: str, source: str, line: int) -> Any:
+    return parse_json(cell, source, line) if cell.lstrip().startswith("{") else {"metadata": cell}
+
+
+def promptfoo_list(cell: str, source: str, line: int) -> list[str]:
+    r"""`a,b\,c` as `["a", "b,c"]`."""
+    return [item.strip().replace("\\,", ",") for item in re.split(r"(?<!\\),", cell) if item.strip()]
+
+
+def trimmed(cell: str, source: str, line: int) -> str:
+    return cell.strip()

@@ -1,0 +1,149 @@
+"""Which column of a file becomes which field of an example."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pytest_potato_eval.files.shape import ShapeError
+from pytest_potato_eval.files.tables import column_key
+
+Target = tuple[str, ...]
+"""A place in an example, such as `("metadata", "tags", "tier")`."""
+
+# Where a row has several names of one list, the earliest in the list wins.
+_INPUTS = ("inputs", "input", "query", "question", "prompt", "instruction", "user_input", "vars")
+_REFERENCES = (
+    *("reference_outputs", "reference_output", "ground_truth", "expected_output", "expected_answer"),
+    *("expected", "ideal", "reference", "best_answer", "correct_answer", "answer", "target"),
+    *("completion", "chosen"),
+)
+_OUTPUTS = ("outputs", "actual_output", "response")
+_IDS = ("id", "example_id")
+_CONVENTIONS = ("category", "source", "tags", "tier", "harvestRule", "agentVersion", "context", "rejected")
+_OWN_FIELDS = ("metadata", "split", "split_assigned")
+KNOWN_COLUMNS = (*_INPUTS, *_REFERENCES, *_OUTPUTS, *_IDS, *_CONVENTIONS, *_OWN_FIELDS, "__expected")
+
+_SPELLING = {column_key(name): name for name in _CONVENTIONS}
+_DOTTED: dict[str, Target] = {
+    "inputs": ("inputs",),
+    "referenceoutputs": ("reference_outputs",),
+    "metadata": ("metadata",),
+    "outputs": ("metadata", "outputs"),
+    "tags": ("metadata", "tags"),
+}
+_PROMPTFOO_EXPECTED = re.compile(r"__expected\d*")
+PROMPTFOO_METADATA = re.compile(r"__metadata:(.+?)(\[\])?")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Overrides:
+    """Columns that the user named. Several for one field become an object, keyed by column."""
+
+    id: Sequence[str] = ()
+    inputs: Sequence[str] = ()
+    reference_outputs: Sequence[str] = ()
+    outputs: Sequence[str] = ()
+    split: Sequence[str] = ()
+    metadata: Sequence[str] = ()
+    """Columns to keep as metadata, whatever they are called."""
+    json: Sequence[str] = ()
+    """Columns whose text is JSON."""
+
+    def columns(self) -> list[str]:
+        return [name for names in vars(self).values() for name in names]
+
+
+def map_columns(columns: Sequence[str], overrides: Overrides) -> dict[str, Target]:
+    """A place for every column. It depends on one row's columns alone, so other rows cannot change it."""
+    plan = _Plan(columns)
+    plan.assign(plan.matching(overrides.inputs), ("inputs",), keyed=len(overrides.inputs) > 1)
+    plan.assign(
+        plan.matching(overrides.reference_outputs),
+        ("reference_outputs",),
+        keyed=len(overrides.reference_outputs) > 1,
+    )
+    plan.assign(plan.matching(overrides.outputs), ("metadata", "outputs"), keyed=len(overrides.outputs) > 1)
+    plan.assign(plan.matching(overrides.id)[:1], ("id",))
+    plan.assign(plan.matching(overrides.split)[:1], ("split",))
+    plan.keep_as_metadata(plan.matching(overrides.metadata))
+
+    for field in _OWN_FIELDS:
+        if not (field == "split" and overrides.split):
+            plan.recognise([field], (field,))
+    if not overrides.id:
+        plan.recognise(_IDS, ("id",))
+    plan.place_dotted()
+    if any(_PROMPTFOO_EXPECTED.fullmatch(name) or PROMPTFOO_METADATA.fullmatch(name) for name in columns):
+        plan.place_promptfoo(overrides)
+    if not overrides.inputs:
+        plan.recognise(["inputs"], ("inputs",))
+        # With both a prompt and a question, the target needs both.
+        found = plan.matching(_INPUTS) if plan.is_free(("inputs",)) else []
+        plan.assign(found, ("inputs",), keyed=len(found) > 1)
+    if not overrides.reference_outputs:
+        plan.recognise(_REFERENCES, ("reference_outputs",))
+    if not overrides.outputs:
+        plan.recognise(_OUTPUTS, ("metadata", "outputs"))
+    plan.keep_as_metadata(list(plan.left))
+    if plan.is_free(("inputs",)):
+        wanted = ", ".join(overrides.inputs or _INPUTS[:5])
+        raise ShapeError(
+            f"no column holds the inputs: looked for {wanted}, and found {', '.join(columns) or 'none'}. "
+            "Rename one, or import with --input COLUMN"
+        )
+    return {column: plan.targets[column] for column in columns}
+
+
+class _Plan:
+    def __init__(self, columns: Sequence[str]) -> None:
+        self.left = list(columns)
+        self.targets: dict[str, Target] = {}
+
+    def matching(self, names: Sequence[str]) -> list[str]:
+        """The unplaced columns with these names, in the order of the names. An exact name is preferred."""
+        found: list[str] = []
+        for name in names:
+            key = column_key(name)
+            alike = (c for c in self.left if column_key(c) == key and not c.startswith("__"))
+            found += [name] if name in self.left else alike
+        return list(dict.fromkeys(found))
+
+    def is_free(self, target: Target) -> bool:
+        return all(taken[: len(target)] != target for taken in self.targets.values())
+
+    def assign(self, columns: Sequence[str], target: Target, *, keyed: bool = False) -> None:
+        for column in columns:
+            self.left.remove(column)
+            self.targets[column] = (*target, column) if keyed else target
+
+    def recognise(self, names: Sequence[str], target: Target) -> None:
+        if target == ("metadata",) or self.is_free(target):
+            self.assign(self.matching(names)[:1], target)
+
+    def keep_as_metadata(self, columns: Sequence[str]) -> None:
+        for column in columns:
+            usual = _SPELLING.get(column_key(column), column)
+            clash = usual in self.left or not self.is_free(("metadata", usual))
+            self.assign([column], ("metadata", column if clash else usual))
+
+    def place_dotted(self) -> None:
+        """`inputs.city` and `tags.tier` are fields of an object."""
+        whole = set(self.targets.values()) - {("metadata",)}
+        for column in list(self.left):
+            head, *rest = (part.strip() for part in column.split("."))
+            target = _DOTTED.get(column_key(head))
+            if target and rest and all(rest) and target not in whole:
+                self.assign([column], (*target, *rest))
+
+    def place_promptfoo(self, overrides: Overrides) -> None:
+        """In promptfoo's CSV, every column without a `__` is a variable of the prompt."""
+        expected = [column for column in self.left if _PROMPTFOO_EXPECTED.fullmatch(column)]
+        if not overrides.reference_outputs:
+            self.assign(expected, ("reference_outputs",), keyed=len(expected) > 1)
+        for column in list(self.left):
+            if match := PROMPTFOO_METADATA.fullmatch(column):
+                self.assign([column], ("metadata", match[1]))
+            elif not column.startswith("__") and not overrides.inputs:
+                self.assign([column], ("inputs",), keyed=True)

@@ -1,0 +1,112 @@
+"""Examples as files for other tools."""
+
+from __future__ import annotations
+
+import io
+import json
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from pytest_potato_eval.datasets.cells import EXPORT_COLUMNS, export_cell
+from pytest_potato_eval.datasets.chat import chat_row
+from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
+from pytest_potato_eval.files.atomic import utf8
+from pytest_potato_eval.files.shape import DEFAULT_SPLIT, has_chosen_split
+from pytest_potato_eval.records import Example
+
+EXPORT_FORMATS = ("jsonl", "csv", "sft", "dpo")
+
+_encode = json.JSONEncoder(ensure_ascii=False).encode
+
+
+@dataclass(frozen=True, kw_only=True)
+class Export:
+    data: bytes
+    count: int
+    skipped: dict[str, int] = field(default_factory=dict)
+    """How many examples were left out, by reason."""
+    suffix: str = ".jsonl"
+    media_type: str = "application/x-ndjson"
+
+
+def export(examples: Iterable[Example], format: str = "jsonl", *, chat: bool = False) -> Export:
+    """The examples in one of EXPORT_FORMATS. `chat` writes sft or dpo as chat messages."""
+    if format not in EXPORT_FORMATS:
+        raise PotatoEvalError(f"Unknown export format {format!r}.{did_you_mean(format, EXPORT_FORMATS)}")
+    if format in ("sft", "dpo"):
+        return _training(examples, format, chat)
+    if chat:
+        raise PotatoEvalError("The chat form is for the formats sft and dpo.")
+    rows = [_example_row(example) for example in examples]
+    if format == "csv":
+        return Export(data=_csv(rows), count=len(rows), suffix=".csv", media_type="text/csv")
+    return Export(data=_jsonl(rows), count=len(rows))
+
+
+def _example_row(example: Example) -> dict[str, Any]:
+    """The example as an import reads it back: a bare `split` there is one that somebody chose."""
+    row = example.to_json()
+    if not has_chosen_split(example.split, example.metadata):
+        row["split_assigned"] = False
+    elif example.metadata.get("split") == example.split == DEFAULT_SPLIT:
+        row["metadata"] = {key: value for key, value in example.metadata.items() if key != "split"}
+    return row
+
+
+def _jsonl(rows: list[dict[str, Any]]) -> bytes:
+    text = "".join([_encode(row) + "\n" for row in rows])
+    for separator in "\x85\u2028\u2029":  # Valid in JSON, but many readers would end the line there.
+        text = text.replace(separator, f"\\u{ord(separator):04x}")
+    return utf8(text)
+
+
+def _csv(rows: list[dict[str, Any]]) -> bytes:
+    import csv
+
+    out = io.StringIO()
+    out.write(",".join(EXPORT_COLUMNS) + "\n")
+    # All quoted: a spreadsheet that splits on semicolons must not find a formula inside a cell.
+    writer = csv.writer(out, quoting=csv.QUOTE_ALL, lineterminator="\n")
+    for row in rows:
+        row |= {
+            "metadata": row["metadata"] or None,
+            "split_assigned": "no" if "split_assigned" in row else "yes",
+        }
+        writer.writerow([export_cell(row[column]) for column in EXPORT_COLUMNS])
+    text = out.getvalue()
+    return utf8(text if text.isascii() else "\ufeff" + text)  # Without the mark, Excel assumes a code page.
+
+
+def _training(examples: Iterable[Example], format: str, chat: bool) -> Export:
+    rows, skipped = [], Counter[str]()
+    for example in examples:
+        row = _training_row(example, format)
+        if isinstance(row, str):
+            skipped[row] += 1
+        else:
+            rows.append(chat_row(row) if chat else row)
+    return Export(data=_jsonl(rows), count=len(rows), skipped=dict(skipped))
+
+
+def _training_row(example: Example, format: str) -> dict[str, Any] | str:
+    """The row, or the reason why there is none."""
+    if _lacking(example.inputs):
+        return "no inputs"
+    if _lacking(example.reference_outputs):
+        return "no reference_outputs"
+    if format == "sft":
+        return {"prompt": example.inputs, "completion": example.reference_outputs}
+    rejected = example.metadata.get("rejected")
+    if _lacking(rejected):
+        rejected = example.metadata.get("outputs")
+    if _lacking(rejected):
+        return "no metadata.rejected or metadata.outputs"
+    if rejected == example.reference_outputs:
+        return "chosen and rejected are the same"
+    return {"prompt": example.inputs, "chosen": example.reference_outputs, "rejected": rejected}
+
+
+def _lacking(value: Any) -> bool:
+    return value in (None, "", [], {})

@@ -1,0 +1,51 @@
+"""Choosing a dataset's version, and examples within it."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+from pytest_potato_eval.errors import PotatoEvalError
+from pytest_potato_eval.records import Example
+
+
+def parse_ref(text: str) -> tuple[str, str | None]:
+    """`NAME[@REF]` as the name and the ref."""
+    name, at, ref = text.partition("@")
+    if not name or (at and not ref) or "@" in ref:
+        raise PotatoEvalError(
+            f"{text!r} is not NAME or NAME@REF, where REF is latest, a tag or a version id."
+        )
+    return name, ref or None
+
+
+def select(
+    examples: Iterable[Example], *, splits: Iterable[str] = (), filters: Iterable[str] = ()
+) -> list[Example]:
+    """The examples in any of `splits` that pass the KEY=VALUE `filters`: every key, by any of its values."""
+    wanted: dict[str, set[str]] = {}
+    for text in filters:
+        key, equals, value = (part.strip() for part in text.partition("="))
+        if not (key and equals and value) or key[-1] in "!<>~" or value[0] == "=":
+            raise PotatoEvalError(f"The filter {text!r} is not KEY=VALUE, as in tags.tier=smoke.")
+        wanted.setdefault(key, set()).add(value)
+    chosen = list(examples)
+    if names := set(splits):
+        chosen = [example for example in chosen if example.split in names]
+    for key, values in wanted.items():
+        chosen = [example for example in chosen if not values.isdisjoint(spellings(example.lookup(key)))]
+    return chosen
+
+
+def spellings(value: Any) -> list[str]:
+    """The texts that a filter may give for a metadata value."""
+    if isinstance(value, str):
+        return [value.strip()]
+    if isinstance(value, list):
+        return [text for item in value for text in spellings(item)]
+    if isinstance(value, bool):
+        return [json.dumps(value), str(value)]
+    if isinstance(value, int | float):
+        return [str(value), str(value).removesuffix(".0")]
+    return []

@@ -1,0 +1,1 @@
+"""The one way that users' files are read and written. Import the module that you need."""

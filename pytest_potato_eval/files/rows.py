@@ -1,0 +1,94 @@
+"""Any file of rows (JSONL, JSON, CSV, TSV, YAML or xlsx) as objects with their lines."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from pytest_potato_eval.errors import PotatoEvalError
+from pytest_potato_eval.files.jsonrows import json_items, jsonl_items
+from pytest_potato_eval.files.tables import column_key, table_rows
+from pytest_potato_eval.files.text import read_text
+from pytest_potato_eval.text import one_line
+
+FORMAT_BY_SUFFIX = {
+    ".jsonl": "jsonl",
+    ".ndjson": "jsonl",
+    ".json": "json",
+    ".csv": "csv",
+    ".tsv": "tsv",
+    ".yaml": "yaml",
+    ".yml": "yaml",
+    ".xlsx": "xlsx",
+}
+FORMATS = tuple(dict.fromkeys(FORMAT_BY_SUFFIX.values()))
+TABLE_FORMATS = ("csv", "tsv", "xlsx")
+
+# A JSON or YAML document may keep its rows under one of these keys.
+_LIST_KEYS = ("examples", "rows", "data", "items", "records", "goldens", "cases", "tests")
+
+
+def format_of(path: str | os.PathLike[str]) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix not in FORMAT_BY_SUFFIX:
+        raise PotatoEvalError(f"{path}: the name must end in one of {', '.join(FORMAT_BY_SUFFIX)}.")
+    return FORMAT_BY_SUFFIX[suffix]
+
+
+def read_rows(
+    path: str | os.PathLike[str],
+    *,
+    columns: Iterable[str] = (),
+    format: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    sheet: str | None = None,
+    header_line: int | None = None,
+    note: Callable[[str], None] = lambda message: None,
+) -> Iterator[tuple[int, dict[str, Any]]]:
+    """Yield `(line, row)`. A table's cells are all text, "" when empty; a sheet's line is its row number.
+
+    `columns` are the names that the caller knows, in any case or spacing. They help to find a table's
+    header and delimiter, and restrict nothing: match a row's keys to them with `tables.column_key`.
+    `note` is told of each line that is skipped although it holds text, such as a title.
+    """
+    source, format = str(path), format or format_of(path)
+    known = {column_key(name) for name in columns}
+    if format == "xlsx":
+        from pytest_potato_eval.files.workbook import sheet_records
+
+        records = sheet_records(path, sheet)
+        return table_rows(records, source, known=known, header_line=header_line, note=note, ragged=True)
+    text = read_text(path, encoding=encoding)
+    if format in TABLE_FORMATS:
+        from pytest_potato_eval.files.delimited import delimited_records
+
+        if header_line:  # What stands above the header need not be valid CSV.
+            text = "\n" * (header_line - 1) + "".join(text.split("\n", header_line - 1)[header_line - 1 :])
+        usual = "," if format == "csv" else "\t"
+        records = delimited_records(text, source, delimiter=delimiter, usual=usual, known=known)
+        return table_rows(records, source, known=known, header_line=header_line, note=note)
+    return _objects(_items(text, source, format), source)
+
+
+def _items(text: str, source: str, format: str) -> Iterable[tuple[int, Any]]:
+    if format == "yaml":
+        from pytest_potato_eval.files.yaml import parse_yaml_items
+
+        return parse_yaml_items(text, source, _LIST_KEYS)
+    # A .jsonl file that is really one list, or is pretty-printed, shows it at once.
+    if format == "json" or text[:100].lstrip().startswith(("[\n", "[{", "{\n")):
+        return json_items(text, source, _LIST_KEYS)
+    return jsonl_items(text, source)
+
+
+def _objects(items: Iterable[tuple[int, Any]], source: str) -> Iterator[tuple[int, dict[str, Any]]]:
+    for item in items:
+        if type(item[1]) is not dict:
+            raise PotatoEvalError(
+                f"{source}, line {item[0]}: a row must be an object with named fields, "
+                f"not {one_line(item[1], 60)}."
+            )
+        yield item

@@ -1,0 +1,82 @@
+"""Stored JSON documents: their format version, and what to say when one cannot be trusted."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from pytest_potato_eval.errors import DamagedStoreError
+from pytest_potato_eval.files.atomic import utf8
+
+FORMAT = 1
+
+_CONFLICT = re.compile(rb"^(?:<{7}|={7}|>{7})(?: |\r?$)", re.MULTILINE)
+
+
+def damaged(where: str, problem: str) -> DamagedStoreError:
+    return DamagedStoreError(f"{where} is damaged: {problem}. Restore it from git or a backup.")
+
+
+def newer_format(where: str, found: object) -> DamagedStoreError:
+    return DamagedStoreError(
+        f"{where} has format {found}, and this release reads format {FORMAT}. "
+        "A newer release wrote it: upgrade pytest-potato-eval."
+    )
+
+
+def refuse_git_leftovers(data: bytes, where: str, first_line: int = 1) -> None:
+    """Name the cause where git is it."""
+    if marker := _CONFLICT.search(data):
+        line = first_line + data.count(b"\n", 0, marker.start())
+        raise DamagedStoreError(f"{where}, line {line}: a git conflict marker. Finish the merge.")
+    if data.startswith(b"version https://git-lfs"):
+        raise DamagedStoreError(f"{where} is a Git LFS pointer. Run `git lfs pull`.")
+
+
+def dump_document(fields: dict[str, Any]) -> bytes:
+    return utf8(
+        json.dumps({"format": FORMAT, **fields}, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+    )
+
+
+def load_document(data: bytes, where: str) -> dict[str, Any]:
+    """A document of a format that this release reads. Those that Potato wrote state none."""
+    try:
+        document = json.loads(data, object_pairs_hook=_unique_keys)
+    except (ValueError, RecursionError) as error:
+        refuse_git_leftovers(data, where)
+        raise damaged(where, f"it is not valid JSON ({error})" if data.strip() else "it is empty") from None
+    if not isinstance(document, dict):
+        raise damaged(where, "it is not a JSON object")
+    if document.get("format", FORMAT) != FORMAT:
+        raise newer_format(where, document["format"])
+    return document
+
+
+def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A merge that keeps both sides repeats a key, and the json module would let the last one win."""
+    fields = dict(pairs)
+    if len(fields) != len(pairs):
+        keys = [key for key, _ in pairs]
+        raise ValueError(f"the key {next(key for key in keys if keys.count(key) > 1)!r} appears twice")
+    return fields
+
+
+@contextmanager
+def trusting(where: str) -> Iterator[None]:
+    """Around code that takes stored JSON to have the right shape."""
+    try:
+        yield
+    except KeyError as error:
+        raise damaged(where, f"the field {error} is missing") from None
+    except (TypeError, ValueError, AttributeError, RecursionError) as error:
+        raise damaged(where, str(error)) from None
+
+
+def typed(value: Any, kind: type) -> Any:
+    if not isinstance(value, kind):
+        raise TypeError(f"expected {kind.__name__}, found {value!r:.60}")
+    return value

@@ -1,0 +1,121 @@
+"""Changes to a version's examples. Each takes the stored lines by id, and returns those of the next version."""
+
+from __future__ import annotations
+
+import json
+from collections import ChainMap
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from pytest_potato_eval.errors import ConflictError, NotFoundError, PotatoEvalError, did_you_mean
+from pytest_potato_eval.files import shape
+from pytest_potato_eval.files.limits import TOO_DEEP, too_deep
+from pytest_potato_eval.jsonvalues import digest
+from pytest_potato_eval.records import Example
+from pytest_potato_eval.store.parts import NOT_JSON, encode_line
+
+Lines = dict[str, str]
+Given = Example | Mapping[str, Any]
+
+
+def add(old: Lines, examples: Iterable[Given]) -> Lines:
+    new = _encode_all(examples, taken=old)
+    for example_id in new:
+        if example_id in old:
+            raise ConflictError(f"The dataset already has an example {example_id!r}. Update it instead.")
+    return old | new
+
+
+def put(old: Lines, examples: Iterable[Given], *, replace: bool) -> Lines:
+    new = _encode_all(examples, taken={})
+    for example_id in old.keys() & new.keys():
+        new[example_id] = _successor(old[example_id], new[example_id])
+    return new if replace else old | new
+
+
+def update(old: Lines, examples: Iterable[Given]) -> Lines:
+    return put(old, [_patched(old, given) for given in _many(examples)], replace=False)
+
+
+def delete(old: Lines, ids: Iterable[str | Given]) -> Lines:
+    doomed = {_existing_id(old, given) for given in ([ids] if isinstance(ids, str) else _many(ids))}
+    return {example_id: line for example_id, line in old.items() if example_id not in doomed}
+
+
+def _many(values: Iterable[Any]) -> Iterable[Any]:
+    if isinstance(values, Example | Mapping | str):
+        raise PotatoEvalError("Expected a list of examples. Put a single one in a list.")
+    return values
+
+
+def _encode_all(examples: Iterable[Given], *, taken: Lines) -> Lines:
+    lines: Lines = {}
+    for number, given in enumerate(_many(examples), 1):
+        try:
+            data = _fields(given)
+            if data["id"] is None:
+                base = shape.made_id(data["inputs"], data["reference_outputs"])
+                data["id"] = shape.free_id(base, ChainMap(lines, taken))
+            line = encode_line(data)
+            if too_deep(data, line):
+                raise ValueError(TOO_DEEP)
+        except NOT_JSON as error:
+            raise PotatoEvalError(f"Example {number} cannot be stored: {error}.") from None
+        if data["id"] in lines:
+            raise ConflictError(f"Example {number} repeats the id {data['id']!r}.")
+        lines[data["id"]] = line
+    return lines
+
+
+def _fields(given: Given) -> dict[str, Any]:
+    if not isinstance(given, Example):
+        return shape.checked_example(given)
+    data = given.to_json()
+    if (  # The usual case, which needs no settling.
+        type(given.metadata) is dict
+        and "split" not in given.metadata
+        and given.split in ("test", "train", "val")
+        and given.inputs is not None
+        and shape.checked_id(given.id) is given.id
+    ):
+        return data
+    return shape.checked_example({**data, "split_assigned": False})
+
+
+def _successor(old_line: str, new_line: str) -> str:
+    """The line to store for an example given again. It keeps its split unless the new one chose another."""
+    if old_line == new_line:
+        return old_line
+    old, new = Example.from_json(json.loads(old_line)), json.loads(new_line)
+    if shape.has_chosen_split(old.split, old.metadata) and not shape.has_chosen_split(
+        new["split"], new["metadata"]
+    ):
+        new["split"] = old.split
+        if "split" in old.metadata:
+            new["metadata"]["split"] = old.split
+    # Not ==, to which 1 and true are equal. The order of keys is no change.
+    return old_line if digest(old.to_json()) == digest(new) else encode_line(new)
+
+
+def _patched(old: Lines, given: Given) -> Given:
+    """An Example replaces the stored one. A dict replaces only the fields that it has."""
+    example_id = _existing_id(old, given)
+    if not isinstance(given, Mapping):
+        return given
+    data = Example.from_json(json.loads(old[example_id])).to_json()
+    del data["split"]  # `_successor` restores it.
+    if "split" in given:
+        data["metadata"].pop("split", None)
+    return {**data, **given}
+
+
+def _existing_id(old: Lines, given: str | Given) -> str:
+    value = given.get("id") if isinstance(given, Mapping) else getattr(given, "id", given)
+    try:
+        example_id = shape.checked_id(value)
+    except shape.ShapeError as error:
+        raise PotatoEvalError(f"Say which example to change: {error}.") from None
+    if example_id not in old:
+        near = did_you_mean(example_id, old) if len(old) < 10_000 else ""
+        raise NotFoundError(f"The dataset has no example {example_id!r}.{near}")
+    return example_id

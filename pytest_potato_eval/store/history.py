@@ -1,0 +1,129 @@
+"""A dataset's document (meta.json): its versions, their tags and their seals."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+from pytest_potato_eval.errors import NotFoundError, did_you_mean
+from pytest_potato_eval.files.bulk import gc_paused
+from pytest_potato_eval.records import Dataset, DatasetVersion, Example, now
+from pytest_potato_eval.store.backend import Source
+from pytest_potato_eval.store.documents import damaged, dump_document, load_document, trusting, typed
+from pytest_potato_eval.store.names import check_name
+from pytest_potato_eval.store.parts import Part, Seal, decode_lines
+
+
+@dataclass(frozen=True)
+class History:
+    dataset: Dataset
+    checksums: dict[str, str | None]
+
+    @classmethod
+    def new(cls, name: str, description: str) -> History:
+        return cls(Dataset(name=name, description=description, created_at=now()), {})
+
+    @classmethod
+    def find(cls, source: Source, name: str) -> History | None:
+        check_name(name, "a dataset's name")
+        if (data := source.read("datasets", name)) is None:
+            return None
+        where = source.where("datasets", name)
+        document = load_document(data, where)
+        with trusting(where):
+            entries = typed(document["versions"], list)
+            dataset = Dataset(
+                name=name,
+                description=typed(document.get("description") or "", str),
+                created_at=typed(document["created_at"], str),
+                versions=tuple(_version(entry, number) for number, entry in enumerate(entries, 1)),
+            )
+        tags = [tag for version in dataset.versions for tag in version.tags]
+        if len(set(tags)) != len(tags):
+            raise damaged(where, f"the tag {max(tags, key=tags.count)!r} is on more than one version")
+        return cls(dataset, {entry["version_id"]: entry.get("sha256") for entry in entries})
+
+    @classmethod
+    def load(cls, source: Source, name: str) -> History:
+        if history := cls.find(source, name):
+            return history
+        raise no_such_dataset(source, name)
+
+    def to_bytes(self) -> bytes:
+        document = dataclasses.asdict(self.dataset)
+        for entry in document["versions"]:
+            entry["sha256"] = self.checksums[entry["version_id"]]
+        return dump_document(document)
+
+    @property
+    def next_id(self) -> str:
+        return _version_id(len(self.dataset.versions) + 1)
+
+    def resolve(self, as_of: str) -> DatasetVersion:
+        name, versions = self.dataset.name, self.dataset.versions
+        if not versions:
+            raise NotFoundError(
+                f"The dataset {name!r} has no examples yet. Add some: potato-eval dataset import {name} FILE"
+            )
+        refs = {tag: version for version in versions for tag in version.tags}
+        refs |= {version.version_id: version for version in versions} | {"latest": versions[-1]}
+        if as_of not in refs:
+            raise NotFoundError(
+                f"The dataset {name!r} has no version or tag {as_of!r}.{did_you_mean(str(as_of), refs)} "
+                f"To make a tag: potato-eval dataset tag {name} TAG"
+            )
+        return refs[as_of]
+
+    def with_version(self, seal: Seal, note: str) -> History:
+        version = DatasetVersion(
+            version_id=self.next_id, created_at=now(), example_count=seal.count, note=note
+        )
+        dataset = dataclasses.replace(self.dataset, versions=(*self.dataset.versions, version))
+        return History(dataset, {**self.checksums, version.version_id: seal.sha256})
+
+    def with_tag(self, tag: str, version_id: str | None) -> History:
+        """The tag on that version and no other."""
+        versions = []
+        for version in self.dataset.versions:
+            tags = {*version.tags, tag} if version.version_id == version_id else {*version.tags} - {tag}
+            versions.append(dataclasses.replace(version, tags=tuple(sorted(tags))))
+        return History(dataclasses.replace(self.dataset, versions=tuple(versions)), self.checksums)
+
+    def part(self, source: Source, version: DatasetVersion) -> Part:
+        seal = Seal(version.example_count, self.checksums[version.version_id])
+        return Part(source, "datasets", self.dataset.name, version.version_id, seal)
+
+    def examples(self, source: Source, as_of: str) -> list[Example]:
+        part = self.part(source, self.resolve(as_of))
+        chunks = list(part.chunks())
+        with trusting(part.where), gc_paused():
+            examples = [Example.from_json(row) for chunk in chunks for row in decode_lines(chunk)]
+            unsealed = part.seal.sha256 is None
+            if unsealed and len({typed(example.id, str) for example in examples}) != part.seal.count:
+                raise ValueError("two of its examples have one id")
+        return examples
+
+
+def no_such_dataset(source: Source, name: str) -> NotFoundError:
+    return NotFoundError(
+        f"There is no dataset {name!r}.{did_you_mean(name, source.names('datasets'))} "
+        f"To make it: potato-eval dataset import {name} FILE"
+    )
+
+
+def _version_id(number: int) -> str:
+    return f"v{number:04d}"
+
+
+def _version(entry: dict[str, Any], number: int) -> DatasetVersion:
+    # Ids become file names, and a merge of two branches can repeat or drop one.
+    if entry["version_id"] != _version_id(number):
+        raise ValueError(f"it lists {entry['version_id']!r} where {_version_id(number)} should be")
+    return DatasetVersion(
+        version_id=entry["version_id"],
+        created_at=typed(entry["created_at"], str),
+        example_count=typed(entry["example_count"], int),
+        tags=tuple(typed(tag, str) for tag in typed(entry["tags"], list)),
+        note=typed(entry.get("note") or "", str),
+    )

@@ -1,0 +1,65 @@
+"""The store's `.local` folder, which git ignores: the lock, temporary files and scratch space."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from pytest_potato_eval.errors import ConflictError
+from pytest_potato_eval.files.atomic import write_atomic
+
+IGNORE_ALL = b"*\n"
+_LOCK_TIMEOUT = 600
+_ABANDONED_AFTER = 24 * 3600
+
+
+class Local:
+    def __init__(self, store: Path) -> None:
+        self.path = store / ".local"
+
+    def folder(self, name: str) -> Path:
+        """A subfolder, made if need be."""
+        folder = self.path / name
+        folder.mkdir(parents=True, exist_ok=True)
+        if not (self.path / ".gitignore").exists():
+            write_atomic(self.path / ".gitignore", IGNORE_ALL)
+        return folder
+
+    @contextlib.contextmanager
+    def lock(self) -> Iterator[None]:
+        """Keep out other writers, threads and processes alike. It nests, and a killed holder frees it."""
+        import filelock
+
+        path = self.folder(".lock").resolve() / "write"
+        try:
+            held = filelock.FileLock(path, is_singleton=True).acquire(_LOCK_TIMEOUT, poll_interval=0.01)
+        except filelock.Timeout:
+            raise ConflictError(f"Another process has held {path} for {_LOCK_TIMEOUT} seconds.") from None
+        with held:
+            yield
+
+    @contextlib.contextmanager
+    def temporary(self) -> Iterator[Path]:
+        """An unused path on the store's file system. Whatever is left there is removed."""
+        folder = self.folder(".tmp")
+        for entry in folder.iterdir():  # What killed processes left.
+            with contextlib.suppress(OSError):
+                if entry.lstat().st_ctime < time.time() - _ABANDONED_AFTER:
+                    _remove(entry)
+        path = folder / os.urandom(8).hex()
+        try:
+            yield path
+        finally:
+            _remove(path)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        import shutil
+
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)

@@ -1,0 +1,103 @@
+"""Parts: JSON lines, written under a seal (a count and a checksum) and read only if it holds."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import json
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pytest_potato_eval.errors import DamagedStoreError
+from pytest_potato_eval.files.atomic import blaming, utf8, write_new
+from pytest_potato_eval.store.backend import Kind, Source
+from pytest_potato_eval.store.documents import damaged, refuse_git_leftovers
+from pytest_potato_eval.store.local import Local
+
+_CHUNK_BYTES = 1 << 16
+_BATCH_LINES = 100
+
+# A value that holds itself ends in RecursionError, which spares every other value the bookkeeping.
+encode_line = json.JSONEncoder(ensure_ascii=False, allow_nan=False, check_circular=False).encode
+NOT_JSON = (TypeError, ValueError, RecursionError)
+
+
+@dataclass(frozen=True)
+class Seal:
+    count: int
+    sha256: str | None
+    """Of the lines with line feeds, so git's CRLF conversion does not break it. Potato wrote none."""
+
+
+@contextmanager
+def staged(lines: Iterable[str], local: Local, where: str) -> Iterator[tuple[Path, Seal]]:
+    """Stream the lines to a temporary file, for `Backend.write`."""
+    checksum, count = hashlib.sha256(), 0
+
+    def chunks(rest: Iterator[str]) -> Iterator[bytes]:
+        nonlocal count
+        while batch := list(itertools.islice(rest, _BATCH_LINES)):
+            chunk = utf8("\n".join(batch) + "\n")
+            checksum.update(chunk)
+            count += len(batch)
+            yield chunk
+
+    with local.temporary() as path:
+        with blaming(where, instead_of=path):
+            write_new(path, chunks(iter(lines)))
+        yield path, Seal(count, checksum.hexdigest())
+
+
+def file_chunks(path: Path) -> Iterator[bytes]:
+    with path.open("rb") as file:
+        while chunk := file.read(_CHUNK_BYTES) + file.readline():
+            if b"\r" in chunk:
+                chunk = chunk.replace(b"\r\n", b"\n")
+            yield chunk if chunk.endswith(b"\n") else chunk + b"\n"
+
+
+@dataclass(frozen=True)
+class Part:
+    source: Source
+    kind: Kind
+    name: str
+    part: str
+    seal: Seal
+
+    @property
+    def where(self) -> str:
+        return self.source.where(self.kind, self.name, self.part)
+
+    def chunks(self) -> Iterator[bytes]:
+        """Every chunk, and then an error if the seal is broken: trust none before the end."""
+        checksum, count = hashlib.sha256(), 0
+        for chunk in self.source.read_part(self.kind, self.name, self.part):
+            checksum.update(chunk)
+            count += chunk.count(b"\n")
+            yield chunk
+        if count != self.seal.count:
+            raise self._broken(f"it has {count:,} lines, where {self.seal.count:,} were saved")
+        if self.seal.sha256 not in (None, checksum.hexdigest()):
+            raise self._broken("it was changed after it was saved (its checksum differs)")
+
+    def verify(self) -> None:
+        for _ in self.chunks():
+            pass
+
+    def _broken(self, problem: str) -> DamagedStoreError:
+        line = 1
+        for chunk in self.source.read_part(self.kind, self.name, self.part):
+            refuse_git_leftovers(chunk, self.where, line)
+            line += chunk.count(b"\n")
+        if self.kind == "datasets":
+            problem += ". Versions never change: to edit examples, import a file, which makes a new one"
+        return damaged(self.where, problem)
+
+
+def decode_lines(chunk: bytes) -> list[Any]:
+    """Parsing a chunk as one list is faster than line by line, and its rows share their keys."""
+    values: list[Any] = json.loads(b"[%b]" % chunk[:-1].replace(b"\n", b","))
+    return values

@@ -1,0 +1,77 @@
+"""An experiment's document (summary.json), and the results that it vouches for."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from pytest_potato_eval.errors import PotatoEvalError
+from pytest_potato_eval.jsonvalues import digest
+from pytest_potato_eval.records import ExampleResult, Experiment
+from pytest_potato_eval.store import potato
+from pytest_potato_eval.store.backend import Source
+from pytest_potato_eval.store.documents import dump_document, load_document, trusting
+from pytest_potato_eval.store.names import is_name
+from pytest_potato_eval.store.parts import NOT_JSON, Part, Seal, decode_lines, encode_line
+
+RESULTS = "results"
+
+
+@dataclasses.dataclass(frozen=True)
+class Summary:
+    source: Source
+    experiment: Experiment
+    document: dict[str, Any]
+
+    @classmethod
+    def find(cls, source: Source, experiment_id: str) -> Summary | None:
+        if not is_name(experiment_id) or (data := source.read("experiments", experiment_id)) is None:
+            return None
+        where = source.where("experiments", experiment_id)
+        document = load_document(data, where)
+        with trusting(where):
+            if potato.wrote(document):
+                experiment = potato.experiment(document)
+            elif document["digest"] == digest([document["experiment"], document[RESULTS]]):
+                experiment = Experiment.from_json(document["experiment"])
+            else:
+                raise ValueError("it was changed after it was saved (its checksum differs)")
+            if experiment.id != experiment_id:
+                raise ValueError(f"it holds the experiment {experiment.id!r}")
+        return cls(source, experiment, document)
+
+    def results(self) -> Iterator[ExampleResult]:
+        """Checked before the first is given, so that a reader who stops early is not misled."""
+        if potato.wrote(self.document):
+            return iter(potato.results(self.source, self.document))
+        part = Part(self.source, "experiments", self.experiment.id, RESULTS, Seal(**self.document[RESULTS]))
+        part.verify()
+        return _parse(part)
+
+
+def _parse(part: Part) -> Iterator[ExampleResult]:
+    where = part.where
+    for chunk in part.chunks():
+        with trusting(where):
+            results = list(map(ExampleResult.from_json, decode_lines(chunk)))
+        yield from results
+
+
+def summary_bytes(experiment: Experiment, seal: Seal) -> bytes:
+    try:  # Through JSON first: the digest must be that of what will be read back.
+        fields = json.loads(encode_line(experiment.to_json()))
+    except NOT_JSON as error:
+        raise PotatoEvalError(f"The experiment {experiment.id} cannot be stored: {error}.") from None
+    sealed = dataclasses.asdict(seal)
+    return dump_document({"experiment": fields, RESULTS: sealed, "digest": digest([fields, sealed])})
+
+
+def result_lines(results: Iterable[ExampleResult]) -> Iterator[str]:
+    for result in results:
+        try:
+            line = encode_line(result.to_json())
+        except NOT_JSON as error:
+            raise PotatoEvalError(f"The result of {result.example.id!r} cannot be stored: {error}.") from None
+        yield line
