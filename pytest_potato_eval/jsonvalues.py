@@ -49,3 +49,13 @@ def _unwrap(value: Any) -> Any:
         if callable(getattr(type(value), method, None)):
             return getattr(value, method)()
     return "".join(str(value))  # join drops a str subclass
+
+
+def is_plain(value: Any) -> bool:
+    """Whether the value would come back from JSON as good as it went in."""
+    kind = type(value)
+    if kind is dict:
+        return all(type(key) is str and is_plain(item) for key, item in value.items())
+    if kind is list:
+        return all(map(is_plain, value))
+    return value is None or kind in (str, bool, int) or (isinstance(value, float) and math.isfinite(value))

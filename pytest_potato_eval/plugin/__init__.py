@@ -1,1 +1,72 @@
-"""The pytest plugin."""
+"""The pytest plugin's entry point.
+
+Every pytest run in the environment loads this module, so it imports nothing but pytest and the options. The
+rest is registered only once a run turns out to have a suite.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Sequence
+from typing import TYPE_CHECKING
+
+import pytest
+
+from pytest_potato_eval.plugin import options
+from pytest_potato_eval.plugin.options import MARKER
+
+if TYPE_CHECKING:
+    from pytest_potato_eval.plugin.roles import Roles
+
+_ROLES: pytest.StashKey[Roles] = pytest.StashKey()
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    options.add_options(parser)
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config: pytest.Config) -> None:
+    config.addinivalue_line(
+        "markers",
+        f"{MARKER}(dataset=, evaluators=, ...): run this test on each example of a dataset, score what it "
+        "returns, and gate on the scores.",
+    )
+    if not config.getoption("help") and (options.asks_for_a_run(config) or options.suite_file(config)):
+        _activate(config)
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_generate_tests(metafunc: pytest.Metafunc) -> Generator[None]:
+    # After every other parametrization, so that the example and the metric end the id.
+    yield
+    if metafunc.definition.get_closest_marker(MARKER):
+        _activate(metafunc.config).collection.parametrize(metafunc)
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_node_collection_finished(node: object, ids: Sequence[str]) -> None:
+    """The xdist controller never collects. All that it sees of a suite beforehand is its ids."""
+    from pytest_potato_eval.plugin.names import example_of
+
+    if any(map(example_of, ids)):
+        _activate(node.config).distribute(ids)  # type: ignore[attr-defined]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtestloop(session: pytest.Session) -> Generator[None, object, object]:
+    # The gate's reports must be out before the session finishes, to count in JUnit and the exit code.
+    if roles := session.config.stash.get(_ROLES, None):
+        roles.begin(session)
+    try:
+        return (yield)
+    finally:
+        if roles := session.config.stash.get(_ROLES, None):
+            roles.end(session)
+
+
+def _activate(config: pytest.Config) -> Roles:
+    if _ROLES not in config.stash:
+        from pytest_potato_eval.plugin.roles import Roles
+
+        config.stash[_ROLES] = Roles(config)
+    return config.stash[_ROLES]

@@ -3,6 +3,7 @@
 from pytest_potato_eval.records.clock import now
 from pytest_potato_eval.records.examples import Dataset, DatasetVersion, Example
 from pytest_potato_eval.records.experiments import (
+    MEASURES,
     Aggregate,
     BaselineRef,
     Experiment,
@@ -13,6 +14,7 @@ from pytest_potato_eval.records.experiments import (
 from pytest_potato_eval.records.results import ExampleResult, Failure, Score, Trial
 
 __all__ = [
+    "MEASURES",
     "Aggregate",
     "BaselineRef",
     "Dataset",

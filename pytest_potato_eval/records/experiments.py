@@ -11,6 +11,9 @@ from typing import Any, TypeVar
 
 _Record = TypeVar("_Record")
 
+MEASURES = ("latency", "tokens", "cost")
+"""Metrics read off the call of the target, not its outputs. Each is a field of `Trial`."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class MetricSpec:
@@ -19,7 +22,7 @@ class MetricSpec:
     key: str
     evaluator: str = ""
     settings_digest: str = ""
-    """Scores compare only where this agrees. Empty means unknown, which agrees with nothing."""
+    """Scores compare only where this agrees. It is empty in experiments that Potato wrote."""
     pass_at: float | None = 0.5
     higher_is_better: bool = True
     min_effect: float | None = None
@@ -98,6 +101,12 @@ class Experiment:
     """The gate's verdict when the run ended. None where it gave none, as for a shard."""
     provenance: dict[str, Any] = field(default_factory=dict)
     metadata: dict[str, Any] = field(default_factory=dict)
+
+    def measured(self, metric: MetricSpec) -> bool:
+        """Whether this run has the metric, from an evaluator with the same settings."""
+        return any(
+            (own.key, own.settings_digest) == (metric.key, metric.settings_digest) for own in self.metrics
+        )
 
     def to_json(self) -> dict[str, Any]:
         return dataclasses.asdict(self)

@@ -1,0 +1,182 @@
+"""`potato-eval experiment`: look at, tag, compare, merge and prune stored runs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import click
+
+from pytest_potato_eval.cli.output import json_option, print_json, print_table, say
+from pytest_potato_eval.cli.verdicts import Delivery, baseline_option, delivery_options, tag_option
+from pytest_potato_eval.errors import PotatoEvalError
+from pytest_potato_eval.pipeline import baselines as stored
+from pytest_potato_eval.pipeline import merging
+from pytest_potato_eval.pipeline.options import RunOptions
+from pytest_potato_eval.pipeline.project import Project
+from pytest_potato_eval.pipeline.pruning import prunable
+from pytest_potato_eval.records import BaselineRef, Experiment
+from pytest_potato_eval.reports.wording import number, stored_status
+from pytest_potato_eval.text import plural
+
+_suite_option = click.option("--suite", help="Only this suite's experiments.")
+
+
+@click.group("experiment")
+def command() -> None:
+    """List, tag, compare, merge and prune experiments.
+
+    Name one by its id, by a tag, by `latest`, or by SUITE@TAG.
+    """
+
+
+@command.command("list")
+@_suite_option
+@json_option
+def list_experiments(suite: str | None, as_json: bool) -> None:
+    """List experiments, newest first."""
+    store = Project.find().store
+    experiments, tags = store.experiments.list(suite), store.experiments.tags()
+    if as_json:
+        print_json(
+            [{**experiment.to_json(), "tags": tags.get(experiment.id, [])} for experiment in experiments]
+        )
+    elif not experiments:
+        say(f"No experiments in {store.path}. Run one with: pytest --potato-dataset NAME")
+    else:
+        print_table(
+            ["id", "suite", "dataset", "tags", "commit", "verdict", "scores"],
+            (_row(experiment, tags.get(experiment.id, [])) for experiment in experiments),
+        )
+
+
+@command.command()
+@click.argument("ref")
+@click.option("--results", "with_results", is_flag=True, help="Show each example's results too.")
+@json_option
+def show(ref: str, with_results: bool, as_json: bool) -> None:
+    """Show one experiment."""
+    store = Project.find().store
+    experiment = stored.find_experiment(store, ref)
+    tags = store.experiments.tags().get(experiment.id, [])
+    results = store.experiments.results(experiment.id) if with_results else None
+    if as_json:
+        listed = {"results": [result.to_json() for result in results]} if results else {}
+        print_json({**experiment.to_json(), "tags": tags, **listed})
+        return
+    for label, value in zip(
+        ("id", "suite", "dataset", "tags", "commit", "verdict"), _row(experiment, tags), strict=False
+    ):
+        say(f"{label + ':':9}{value or '-'}")
+    say(f"created: {experiment.created_at}\n")
+    print_table(
+        ["metric", "mean", "low", "high", "scored", "errors"],
+        (
+            [key, *map(number, (a.mean, a.ci_low, a.ci_high)), a.n, a.errors]
+            for key, a in experiment.aggregates.items()
+        ),
+    )
+    if results:
+        say()
+        keys = [metric.key for metric in experiment.metrics]
+        print_table(
+            ["example", *keys, "output"],
+            (
+                [
+                    result.example.id,
+                    *(
+                        "error" if any(s.error for s in result.scores(key)) else number(result.mean(key))
+                        for key in keys
+                    ),
+                    trial.error.message if (trial := result.trials[0]).error else trial.outputs,
+                ]
+                for result in results
+            ),
+        )
+
+
+@command.command("tag")
+@click.argument("ref")
+@click.argument("tag")
+def tag_experiment(ref: str, tag: str) -> None:
+    """Point TAG at an experiment. This is how a change is accepted on purpose."""
+    store = Project.find().store
+    experiment = stored.find_experiment(store, ref)
+    store.experiments.tag(experiment.id, tag)
+    say(f"{experiment.suite}: the tag {tag!r} now names {experiment.id}.")
+    if errors := sum(aggregate.errors for aggregate in experiment.aggregates.values()):
+        say(f"Warning: it has {plural(errors, 'error')}, which later runs cannot be compared with.", err=True)
+
+
+@command.command()
+@click.argument("baseline")
+@click.argument("candidate")
+@delivery_options
+def compare(
+    baseline: str, candidate: str, report: Sequence[Path], junitxml: Path | None, as_json: bool
+) -> int:
+    """Gate CANDIDATE against BASELINE, by the candidate's own policy. Exits 1 if it fails."""
+    delivery, store = Delivery(report, junitxml, as_json), Project.find().store
+    new = stored.find_experiment(store, candidate)
+    old = stored.find_experiment(store, baseline, new.suite)
+    if new.shard:
+        raise PotatoEvalError(
+            f"{new.id} is a shard, which has no verdict. Use `potato-eval experiment merge`."
+        )
+    ref = old.id if baseline.rpartition("@")[2] == "latest" else baseline
+    return delivery.send([stored.compare(store, new, [BaselineRef(ref=ref, experiment_id=old.id)])], store)
+
+
+@command.command()
+@click.argument("shards", nargs=-1, metavar="[ID | FOLDER]...")
+@baseline_option
+@tag_option
+@delivery_options
+def merge(
+    shards: Sequence[str],
+    baselines: tuple[str, ...],
+    tag: str | None,
+    report: Sequence[Path],
+    junitxml: Path | None,
+    as_json: bool,
+) -> int:
+    """Join shards into one experiment and gate it.
+
+    Give the shards' ids, or folders that hold the shard jobs' stores. With neither, the shards are those in
+    this store that no merge has used.
+    """
+    delivery, store = Delivery(report, junitxml, as_json), Project.find().store
+    options = RunOptions(baselines=baselines, tag=tag)
+    return delivery.send(merging.merge(store, merging.find_shards(store, shards), options), store)
+
+
+@command.command()
+@click.option(
+    "--keep", default=10, type=click.IntRange(0), show_default=True, help="Untagged runs to keep a suite."
+)
+@click.option(
+    "--older-than", type=click.FloatRange(0, 36500), metavar="DAYS", help="Keep anything newer as well."
+)
+@_suite_option
+@click.option("--dry-run", is_flag=True, help="Only say what would go.")
+def prune(keep: int, older_than: float | None, suite: str | None, dry_run: bool) -> None:
+    """Remove old untagged experiments. Tagged ones stay, and so do the baselines of the runs kept."""
+    store = Project.find().store
+    experiments = prunable(store, keep=keep, older_than_days=older_than, suite=suite)
+    for experiment in experiments:
+        if not dry_run:
+            store.experiments.delete(experiment.id)
+        say(f"{experiment.id}  {experiment.suite}")
+    say(f"{'Would remove' if dry_run else 'Removed'} {plural(len(experiments), 'experiment')}.")
+
+
+def _row(experiment: Experiment, tags: Sequence[str]) -> list[str]:
+    return [
+        experiment.id,
+        experiment.suite,
+        f"{experiment.dataset}@{experiment.dataset_version}",
+        ", ".join(tags),
+        experiment.provenance.get("git", {}).get("commit", "")[:7],
+        stored_status(experiment),
+        ", ".join(f"{key} {number(aggregate.mean)}" for key, aggregate in experiment.aggregates.items()),
+    ]

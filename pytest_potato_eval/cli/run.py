@@ -1,0 +1,64 @@
+"""`potato-eval run`: the same run and gate as under pytest, with no items."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from pytest_potato_eval.cli.verdicts import Delivery, baseline_option, delivery_options, tag_option
+from pytest_potato_eval.pipeline.options import RunOptions, parse_shard
+from pytest_potato_eval.pipeline.project import Project
+from pytest_potato_eval.pipeline.running import RunInterrupted, SuiteRun
+from pytest_potato_eval.pipeline.suites import configured_suite, suites_using, unused_dataset
+from pytest_potato_eval.reports.progress import progress
+
+
+@click.command("run")
+@click.argument("datasets", nargs=-1, required=True, metavar="NAME[@REF]...")
+@baseline_option
+@tag_option
+@click.option("--split", "splits", multiple=True, metavar="NAME", help="Run only this split.")
+@click.option("--filter", "filters", multiple=True, metavar="KEY=VALUE", help="Run only matching examples.")
+@click.option("--strict", is_flag=True, help="A score under pass_at fails the run.")
+@click.option("--repeats", type=int, metavar="N", help="Call the target N times for each example.")
+@click.option("--concurrency", type=int, metavar="N", help="Work on N examples at once.")
+@click.option("--early-stop", is_flag=True, help="Stop as soon as a regression is shown.")
+@click.option("--shard", metavar="I/N", help="Run one of N shards; `experiment merge` gates them.")
+@click.option("--resume", is_flag=True, help="Call only what an unfinished run is missing.")
+@delivery_options
+def command(
+    report: Sequence[Path], junitxml: Path | None, as_json: bool, shard: str | None, **given: Any
+) -> int:
+    """Run and gate the suites in potato.yaml that use a dataset, or one suite by its name."""
+    delivery = Delivery(report, junitxml, as_json)
+    project, verdicts = Project.find(), []
+    try:
+        # Standard output is the report's alone, whatever the target prints.
+        with contextlib.redirect_stdout(sys.stderr):
+            for run in _plan(project, RunOptions(shard=parse_shard(shard), **given)):
+                with progress(run.plan.experiment.suite, len(run.plan.order)) as advance:
+                    verdicts.append(run.run(advance))
+    except RunInterrupted as interruption:
+        delivery.send([*verdicts, interruption.verdict], project.store)
+        raise
+    return delivery.send(verdicts, project.store)
+
+
+def _plan(project: Project, options: RunOptions) -> list[SuiteRun]:
+    runs = {}
+    for name, ref in options.dataset_refs().items():
+        suites = suites_using(project, [name]) or [s for s in project.config.section("suites") if s == name]
+        if not suites:
+            raise unused_dataset(project, name)
+        for suite_name in suites:
+            suite = configured_suite(project, suite_name, options)
+            dataset = suite.dataset.partition("@")[0]
+            own = dataclasses.replace(options, datasets=(f"{dataset}@{ref}",) if ref else ())
+            runs[suite_name] = SuiteRun(project, suite, own)
+    return list(runs.values())

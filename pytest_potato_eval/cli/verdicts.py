@@ -1,0 +1,70 @@
+"""How the commands that gate deliver their verdicts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from pytest_potato_eval.cli.output import json_option, print_json
+from pytest_potato_eval.files.atomic import write_atomic
+from pytest_potato_eval.gate import Verdict
+from pytest_potato_eval.reports.data import report_json
+from pytest_potato_eval.reports.files import clear_reports, write_reports
+from pytest_potato_eval.reports.terminal import render
+from pytest_potato_eval.store import Store
+
+_Command = TypeVar("_Command", bound=Callable[..., Any])
+_FILE = click.Path(dir_okay=False, path_type=Path)
+
+baseline_option = click.option(
+    "--baseline",
+    "baselines",
+    multiple=True,
+    metavar="REF",
+    help="Tag or experiment id to compare with, or 'none'.",
+)
+tag_option = click.option("--tag", help="Tag the run, if it is complete and passed.")
+
+
+def delivery_options(command: _Command) -> _Command:
+    command = click.option("--junitxml", type=_FILE, help="Write the gate's testcases as JUnit XML.")(command)
+    command = click.option("--report", multiple=True, type=_FILE, help="Write a .json, .md or .html report.")(
+        command
+    )
+    return json_option(command)
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """Making one removes the files of an earlier run, so that a failure to start leaves no stale pass."""
+
+    report: Sequence[Path]
+    junitxml: Path | None
+    as_json: bool
+
+    def __post_init__(self) -> None:
+        clear_reports(self.report)
+        if self.junitxml:
+            self.junitxml.parent.mkdir(parents=True, exist_ok=True)
+            self.junitxml.unlink(missing_ok=True)
+
+    def send(self, verdicts: Sequence[Verdict], store: Store) -> int:
+        """Print and write the verdicts, and return the exit code."""
+        if self.as_json:
+            print_json(report_json(verdicts))
+        else:
+            for index, verdict in enumerate(verdicts):
+                if index:
+                    click.echo()
+                for line in render(verdict):
+                    click.secho(line.text, fg=line.colour, bold=line.bold)
+        write_reports(self.report, verdicts, store)
+        if self.junitxml:
+            from pytest_potato_eval.reports.junit import render_junit
+
+            write_atomic(self.junitxml, render_junit(verdicts))
+        return int(any(verdict.failed for verdict in verdicts))

@@ -1,0 +1,8 @@
+"""The gate: pairing runs, and the one function that turns them into a verdict."""
+
+from pytest_potato_eval.gate.decision import aggregates, decide
+from pytest_potato_eval.gate.pairing import Baseline
+from pytest_potato_eval.gate.scores import Run
+from pytest_potato_eval.gate.verdicts import Comparison, Fall, MetricVerdict, Verdict
+
+__all__ = ["Baseline", "Comparison", "Fall", "MetricVerdict", "Run", "Verdict", "aggregates", "decide"]

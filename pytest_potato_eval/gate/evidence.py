@@ -1,0 +1,53 @@
+"""Fetching the inputs and outputs of the examples that fell most."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+from pytest_potato_eval.gate.pairing import gain
+from pytest_potato_eval.gate.scores import Run
+from pytest_potato_eval.gate.verdicts import Fall, MetricVerdict
+from pytest_potato_eval.records import ExampleResult, MetricSpec, Score, Trial
+
+
+def with_evidence(
+    metrics: Sequence[MetricVerdict], candidate: Run, baselines: Sequence[Run]
+) -> tuple[MetricVerdict, ...]:
+    wanted = {fall.example_id for metric in metrics for fall in metric.falls}
+    if not wanted:
+        return tuple(metrics)
+
+    def fetch(run: Run) -> dict[str, ExampleResult]:
+        return {result.example.id: result for result in run.results() if result.example.id in wanted}
+
+    new = fetch(candidate)
+    old = {run.experiment.id: fetch(run) for run in baselines}
+
+    def fill(metric: MetricVerdict, fall: Fall) -> Fall:
+        result = new[fall.example_id]
+        trial, score = _ranked(result, metric.spec)[0]
+        old_result = old[str(metric.baseline_id)][fall.example_id]
+        old_trial = next(
+            (trial for trial, _ in reversed(_ranked(old_result, metric.spec))), old_result.trials[0]
+        )
+        return dataclasses.replace(
+            fall,
+            inputs=result.example.inputs,
+            old_outputs=old_trial.outputs,
+            new_outputs=trial.outputs,
+            comment=score.error.message if score.error else score.comment,
+        )
+
+    return tuple(dataclasses.replace(m, falls=tuple(fill(m, fall) for fall in m.falls)) for m in metrics)
+
+
+def _ranked(result: ExampleResult, metric: MetricSpec) -> list[tuple[Trial, Score]]:
+    """The repeats from worst to best, errors first."""
+    scored = [
+        (trial, score)
+        for trial in result.trials
+        for score in trial.scores
+        if score.key == metric.key and (score.error or score.score is not None)
+    ]
+    return sorted(scored, key=lambda item: (item[1].score is not None, gain(metric, item[1].score or 0)))

@@ -1,0 +1,113 @@
+"""Lining up one metric's scores with a baseline's, example by example."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from pytest_potato_eval.datasets import select
+from pytest_potato_eval.gate.scores import Cell, Row, Run, to_row
+from pytest_potato_eval.records import Experiment, GatePolicy, MetricSpec
+
+LOST_SCORE = "no score, where the baseline had one"
+
+
+class Entry(NamedTuple):
+    """One example on one metric. `old` is the baseline's cell only if it was scored the same way."""
+
+    row: Row
+    new: Cell
+    old: Cell | None
+    after: float | None
+    before: float | None
+    errors: int
+
+    @property
+    def error(self) -> str:
+        return self.new.error or LOST_SCORE
+
+
+class Pair(NamedTuple):
+    entry: Entry
+    before: float
+    after: float
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """A run to compare with. `ref` is the tag or id that named it."""
+
+    run: Run
+    ref: str
+    rows: Mapping[str, Row]
+    chosen: set[str]
+    """Its examples that the candidate's splits and filters choose."""
+
+    @classmethod
+    def load(cls, run: Run, ref: str, candidate: Experiment) -> Baseline:
+        rows, chosen = {}, set()
+        splits, filters, no_groups = candidate.splits, candidate.filters, GatePolicy()
+        for result in run.results():
+            rows[result.example.id] = to_row(result, no_groups)
+            if not (splits or filters) or select([result.example], splits=splits, filters=filters):
+                chosen.add(result.example.id)
+        return cls(run, ref, rows, chosen)
+
+    @property
+    def experiment(self) -> Experiment:
+        return self.run.experiment
+
+    def row_for(self, row: Row) -> Row | None:
+        """The same example, unless its inputs or reference have been edited since."""
+        old = self.rows.get(row.id)
+        return old if old and old.fingerprint == row.fingerprint else None
+
+
+def line_up(
+    rows: Iterable[Row], metric: MetricSpec, policy: GatePolicy, baseline: Baseline | None
+) -> list[Entry]:
+    key = metric.key
+    same_settings = baseline is not None and baseline.experiment.measured(metric)
+    found = []
+    for row in rows:
+        if (new := row.cells.get(key)) is None:  # Not selected in this run.
+            continue
+        stored = old = None
+        if baseline and (old_row := baseline.row_for(row)):
+            stored = old_row.cells.get(key)
+            old = stored if same_settings else row.rescored.get(baseline.experiment.id, {}).get(key)
+        found.append((row, new, old, max(_lost(new, old), _lost(new, stored))))
+    worst = None
+    if policy.max_error_rate:
+        cells = [cell for _, new, old, _ in found for cell in (new, old) if cell]
+        worst = _worst(metric, [value for cell in cells for value in cell.values])
+    return [
+        Entry(row, new, old, new.mean(worst), old.mean(worst) if old else None, new.errors + lost)
+        for row, new, old, lost in found
+    ]
+
+
+def pairs_of(entries: Iterable[Entry]) -> list[Pair]:
+    return [Pair(e, e.before, e.after) for e in entries if e.before is not None and e.after is not None]
+
+
+def gain(metric: MetricSpec, change: float) -> float:
+    """A change in the metric, signed so that less than 0 is worse."""
+    return change if metric.higher_is_better else -change
+
+
+def min_effect(metric: MetricSpec, policy: GatePolicy) -> float:
+    return policy.min_effect if metric.min_effect is None else metric.min_effect
+
+
+def _lost(new: Cell, old: Cell | None) -> int:
+    """Repeats with no score, where the baseline gives reason to expect one."""
+    if old is None or not old.values:
+        return 0
+    return new.skips if not old.skips or not new.values else 0
+
+
+def _worst(metric: MetricSpec, seen: Sequence[float]) -> float:
+    """The bad end of 0 to 1, or the worst score in either run where that is worse."""
+    return min([0.0, *seen]) if metric.higher_is_better else max([1.0, *seen])

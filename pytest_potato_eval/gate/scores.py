@@ -1,0 +1,96 @@
+"""A run's scores without its outputs: all that the gate keeps in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from pytest_potato_eval.datasets import select
+from pytest_potato_eval.records import Example, ExampleResult, Experiment, GatePolicy, Trial
+from pytest_potato_eval.text import as_text
+
+NO_VALUE = "(none)"
+
+
+@dataclass(frozen=True)
+class Run:
+    """An experiment, and a way to stream its results as often as need be."""
+
+    experiment: Experiment
+    results: Callable[[], Iterable[ExampleResult]]
+
+
+@dataclass(slots=True)
+class Cell:
+    """One example's results on one metric, over its repeats."""
+
+    values: list[float] = field(default_factory=list)
+    target_errors: int = 0
+    evaluator_errors: int = 0
+    skips: int = 0
+    error: str = ""
+
+    @property
+    def errors(self) -> int:
+        return self.target_errors + self.evaluator_errors
+
+    @property
+    def trials(self) -> int:
+        return len(self.values) + self.errors + self.skips
+
+    def mean(self, worst: float | None) -> float | None:
+        """The repeats' mean. A target's error scores `worst`, or is left out where that is None."""
+        values = self.values if worst is None else self.values + [worst] * self.target_errors
+        return sum(values) / len(values) if values else None
+
+
+class Row(NamedTuple):
+    id: str
+    fingerprint: str
+    cells: dict[str, Cell]
+    rescored: dict[str, dict[str, Cell]]
+    slices: tuple[str, ...]
+    cluster: tuple[str, str]
+    must_pass: bool
+
+
+def to_row(result: ExampleResult, policy: GatePolicy) -> Row:
+    example = result.example
+    group = example.lookup(policy.cluster_by) if policy.cluster_by else None
+    return Row(
+        id=example.id,
+        fingerprint=example.fingerprint(),
+        cells=_cells(result.trials),
+        rescored={ref: _cells(trials) for ref, trials in result.rescored.items()},
+        slices=tuple(name for key in policy.slice_by for name in _slices(key, example.lookup(key))),
+        cluster=("example", example.id) if group is None else ("group", as_text(group)),
+        must_pass=must_pass(example, policy),
+    )
+
+
+def must_pass(example: Example, policy: GatePolicy) -> bool:
+    return any(select([example], filters=[condition]) for condition in policy.must_pass)
+
+
+def _cells(trials: Sequence[Trial]) -> dict[str, Cell]:
+    cells: dict[str, Cell] = {}
+    for trial in trials:
+        for score in trial.scores:
+            cell = cells.get(score.key) or cells.setdefault(score.key, Cell())
+            if score.error:
+                cell.error = cell.error or score.error.message[:500]
+                if trial.error:
+                    cell.target_errors += 1
+                else:
+                    cell.evaluator_errors += 1
+            elif score.score is None:
+                cell.skips += 1
+            else:
+                cell.values.append(score.score)
+    return cells
+
+
+def _slices(key: str, value: Any) -> list[str]:
+    values = value if isinstance(value, list) else [value]
+    return sorted({f"{key}={NO_VALUE if item is None else as_text(item)}" for item in values or [None]})

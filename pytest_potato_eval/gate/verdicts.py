@@ -1,0 +1,114 @@
+"""What the gate found. Every report shows these records and computes nothing of its own."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from pytest_potato_eval.records import Experiment, MetricSpec
+
+Outcome = Literal["regressed", "improved", "no_change", "new", "not_comparable"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fall:
+    """An example that got worse. The texts are those of its worst repeat now and its best before."""
+
+    example_id: str
+    before: float
+    after: float
+    inputs: Any = None
+    old_outputs: Any = None
+    new_outputs: Any = None
+    comment: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class MetricVerdict:
+    """One metric, or one slice of it, against one baseline or none."""
+
+    spec: MetricSpec
+    slice: str | None = None
+    baseline_id: str | None = None
+    baseline_ref: str | None = None
+    scored: int
+    n: int
+    """The examples behind `mean`: the pairs where there is a comparison, else all that were scored."""
+    errors: int
+    mean: float | None
+    baseline_mean: float | None = None
+    delta: float | None = None
+    ci_low: float | None = None
+    ci_high: float | None = None
+    p_value: float | None = None
+    p_adjusted: float | None = None
+    significant: bool = False
+    detectable_drop: float | None = None
+    verdict: Outcome
+    badge: str
+    failures: tuple[str, ...] = ()
+    """Why this fails the gate. Empty where it does not."""
+    pass_k: tuple[float, ...] = ()
+    flaky: tuple[str, ...] = ()
+    broken: tuple[str, ...] = ()
+    """Examples that passed every repeat in the baseline and miss every repeat now."""
+    worse: int = 0
+    better: int = 0
+    falls: tuple[Fall, ...] = ()
+
+    @property
+    def key(self) -> str:
+        return self.spec.key
+
+    @property
+    def label(self) -> str:
+        return f"{self.key} [{self.slice}]" if self.slice else self.key
+
+    @property
+    def passed(self) -> bool:
+        return not self.failures
+
+    @property
+    def checked(self) -> bool:
+        """Whether a baseline or a bound could have failed it."""
+        bounded = self.spec.min_mean is not None or self.spec.max_mean is not None
+        return self.delta is not None or (bounded and self.slice is None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Comparison:
+    """How the run's examples line up with one baseline's."""
+
+    baseline: Experiment
+    ref: str
+    paired: int
+    added: int
+    edited: int
+    removed: int | None
+    """None for a partial run, which cannot tell a removed example from one that it did not reach."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verdict:
+    """The gate's decision on one experiment."""
+
+    experiment: Experiment
+    comparisons: tuple[Comparison, ...] = ()
+    metrics: tuple[MetricVerdict, ...] = ()
+    problems: tuple[str, ...] = ()
+    """Why the suite as a whole fails, whatever its metrics say."""
+    notes: tuple[str, ...] = ()
+    tagged: str | None = None
+
+    def __bool__(self) -> bool:
+        """So that `assert run_suite(...)` checks what it seems to."""
+        return self.passed is True
+
+    @property
+    def failed(self) -> bool:
+        return bool(self.problems) or not all(metric.passed for metric in self.metrics)
+
+    @property
+    def passed(self) -> bool | None:
+        """None for a shard in which nothing went wrong: it has no verdict until it is merged."""
+        return None if self.experiment.shard and not self.failed else not self.failed

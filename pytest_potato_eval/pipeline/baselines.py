@@ -1,0 +1,89 @@
+"""Finding experiments by the names that people give, and comparing stored ones."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable, Sequence
+
+from pytest_potato_eval.errors import NotFoundError, PotatoEvalError, did_you_mean
+from pytest_potato_eval.gate import Baseline, Run, Verdict, decide
+from pytest_potato_eval.records import BaselineRef, Experiment
+from pytest_potato_eval.store import Store
+
+DEFAULT_TAG = "baseline"
+NO_BASELINE = "none"
+
+
+def resolve_baselines(
+    store: Store, suite: str, refs: Sequence[str], new_tag: str | None
+) -> tuple[BaselineRef, ...]:
+    """What a run of the suite compares with. A missing baseline is an error, unless this run is to be it."""
+    if NO_BASELINE in refs:
+        if len(set(refs)) > 1:
+            raise PotatoEvalError(
+                f"the baseline {NO_BASELINE!r} means no comparison, so it must stand alone."
+            )
+        return ()
+    found: dict[str, BaselineRef] = {}
+    for ref in refs or [DEFAULT_TAG]:
+        if experiment := _tagged_or_id(store, suite, ref):
+            found.setdefault(experiment.id, BaselineRef(ref=ref, experiment_id=experiment.id))
+        elif refs and ref != new_tag:
+            raise NotFoundError(
+                f"suite {suite!r} has no baseline {ref!r} in {store.path}."
+                f"{did_you_mean(ref, suite_tags(store).get(suite, ()))}\n"
+                f"To record it, run the suite with --potato-tag {ref} (potato-eval run: --tag {ref})."
+            )
+    return tuple(found.values())
+
+
+def suite_tags(store: Store) -> dict[str, list[str]]:
+    """The tags of each suite that has any."""
+    tags: dict[str, list[str]] = {}
+    for experiment_id, names in store.experiments.tags().items():
+        tags.setdefault(store.experiments.get(experiment_id).suite, []).extend(names)
+    return tags
+
+
+def find_experiment(store: Store, ref: str, suite: str | None = None) -> Experiment:
+    """By id, [SUITE@]TAG or [SUITE@]latest. `suite` stands in for a SUITE left out."""
+    if "@" in ref:
+        suite, _, ref = ref.rpartition("@")
+    if ref == "latest":
+        if experiments := store.experiments.list(suite):
+            return experiments[0]
+        raise NotFoundError(f"there is no experiment{f' of {suite!r}' if suite else ''} in {store.path}.")
+    tags = suite_tags(store)
+    owners = [name for name, names in tags.items() if ref in names and suite in (None, name)]
+    if len(owners) > 1:
+        raise PotatoEvalError(f"several suites have the tag {ref!r}. Say which, as in {owners[0]}@{ref}.")
+    if experiment := _tagged_or_id(store, owners[0] if owners else None, ref):
+        return experiment
+    hint = did_you_mean(ref, (tag for name, names in tags.items() if suite in (None, name) for tag in names))
+    raise NotFoundError(f"no experiment has the id or tag {ref!r}.{hint}")
+
+
+def stored_run(store: Store, experiment: Experiment) -> Run:
+    return Run(experiment, functools.partial(store.experiments.results, experiment.id))
+
+
+def load_baselines(store: Store, candidate: Experiment, refs: Iterable[BaselineRef]) -> list[Baseline]:
+    return [
+        Baseline.load(stored_run(store, store.experiments.get(ref.experiment_id)), ref.ref, candidate)
+        for ref in refs
+    ]
+
+
+def compare(store: Store, candidate: Experiment, refs: Iterable[BaselineRef] | None = None) -> Verdict:
+    """Judge a stored experiment again: against these baselines, or those that it ran against."""
+    baselines = load_baselines(store, candidate, candidate.baselines if refs is None else refs)
+    return decide(stored_run(store, candidate), baselines)
+
+
+def _tagged_or_id(store: Store, suite: str | None, ref: str) -> Experiment | None:
+    if suite is not None and (experiment := store.experiments.tagged(suite, ref)):
+        return experiment
+    try:
+        return store.experiments.get(ref)
+    except NotFoundError:
+        return None

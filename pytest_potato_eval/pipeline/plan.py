@@ -1,0 +1,122 @@
+"""Everything that is settled before the first target is called."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from pytest_potato_eval.errors import PotatoEvalError
+from pytest_potato_eval.gate.sequential import run_order
+from pytest_potato_eval.jsonvalues import digest
+from pytest_potato_eval.pipeline.baselines import NO_BASELINE, resolve_baselines, suite_tags
+from pytest_potato_eval.pipeline.options import RunOptions
+from pytest_potato_eval.pipeline.project import Project
+from pytest_potato_eval.pipeline.selection import Selection
+from pytest_potato_eval.records import Experiment, new_experiment_id, now
+from pytest_potato_eval.runner.examples import Runner
+from pytest_potato_eval.runner.journal import Journal
+from pytest_potato_eval.runner.provenance import provenance
+from pytest_potato_eval.runner.suite import Suite
+from pytest_potato_eval.text import plural
+
+ASKED_BASELINES = "asked_baselines"
+"""The metadata key under which a shard tells the merge what to compare with."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """A run to come. It holds no code, so an xdist worker can send it to the controller."""
+
+    experiment: Experiment
+    example_ids: Sequence[str]
+    """All that a complete run has, in the dataset's order."""
+    order: Sequence[str]
+    """Those that will run, in the order that they will start."""
+    notes: Sequence[str] = ()
+
+    def to_json(self) -> dict[str, Any]:
+        return {**vars(self), "experiment": self.experiment.to_json()}
+
+    @classmethod
+    def from_json(cls, data: Mapping[str, Any]) -> Plan:
+        return cls(**{**data, "experiment": Experiment.from_json(data["experiment"])})
+
+    def with_notes(self, notes: Iterable[str]) -> Plan:
+        return dataclasses.replace(self, notes=[*self.notes, *notes])
+
+
+def plan_run(project: Project, suite: Suite, selection: Selection, options: RunOptions) -> Plan:
+    if options.early_stop and suite.policy.cluster_by:
+        raise PotatoEvalError(
+            f"suite {suite.name!r}: stopping early needs independent examples, so no cluster_by."
+        )
+    store, specs = project.store, tuple(metric.spec for metric in suite.metrics)
+    settings = [vars(part) for part in (*specs, suite.policy)]
+    experiment = Experiment(
+        id=new_experiment_id(),
+        suite=suite.name,
+        name=options.name,
+        dataset=selection.dataset,
+        dataset_version=selection.version,
+        created_at=now(),
+        metrics=specs,
+        policy=suite.policy,
+        baselines=resolve_baselines(store, suite.name, suite.baselines, options.tag),
+        repeats=suite.repeats,
+        splits=suite.splits,
+        filters=suite.filters,
+        shard=options.shard,
+        suite_digest=digest(
+            [selection.version, selection.digest, suite.target_digest, suite.repeats, settings]
+        ),
+        planned_count=len(selection.examples),
+        provenance=provenance(project.config.root, store.path),
+        metadata={**options.metadata, **({ASKED_BASELINES: list(suite.baselines)} if options.shard else {})},
+    )
+    ids = [example.id for example in selection.examples]
+    return Plan(
+        experiment=experiment,
+        example_ids=ids,
+        order=run_order(ids, suite.policy.seed) if options.early_stop else ids,
+        notes=[]
+        if experiment.baselines or options.shard
+        else list(_no_baseline_notes(project, suite, experiment)),
+    )
+
+
+def prepare_runner(project: Project, suite: Suite, plan: Plan, options: RunOptions) -> tuple[Runner, Plan]:
+    """A runner that knows the baselines' outputs and, when resuming, what has already run."""
+    runner, experiments = Runner(suite), project.store.experiments
+    try:
+        for baseline in plan.experiment.baselines:
+            runner.rescore(
+                experiments.get(baseline.experiment_id), experiments.results(baseline.experiment_id)
+            )
+        if not options.resume:
+            return runner, plan
+        journal = Journal(project.store.scratch("journals", create=False), plan.experiment)
+        count = runner.reuse(journal.earlier_results())
+    except BaseException:
+        runner.close()
+        raise
+    note = (
+        f"Resumed: {plural(count, 'example')} had already run." if count else "There was nothing to resume."
+    )
+    return runner, plan.with_notes([note])
+
+
+def _no_baseline_notes(project: Project, suite: Suite, experiment: Experiment) -> Iterator[str]:
+    """Point at a baseline that was probably meant: under another tag, or under the suite's former name."""
+    if NO_BASELINE in suite.baselines:
+        return
+    tags = suite_tags(project.store)
+    if not suite.baselines and suite.name in tags:
+        tag = tags[suite.name][0]
+        yield f"Warning: this suite has the tag {tag!r}. To compare with it, set gate.baseline to {tag}."
+    elif suite.name not in tags:
+        for name, names in tags.items():
+            other = project.store.experiments.tagged(name, names[0])
+            if other and other.dataset == experiment.dataset:
+                yield f"The suite {name!r} has a baseline on this dataset. Is that this suite, renamed?"

@@ -1,0 +1,64 @@
+"""Which of potato.yaml's suites a run means."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from pathlib import PurePath
+from typing import Any
+
+from pytest_potato_eval.datasets import DATASET_SUFFIXES, parse_ref
+from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
+from pytest_potato_eval.pipeline.options import RunOptions
+from pytest_potato_eval.pipeline.project import Project
+from pytest_potato_eval.runner.suite import Suite, build_suite
+
+
+def is_file(dataset: str) -> bool:
+    return PurePath(dataset).suffix.lower() in DATASET_SUFFIXES
+
+
+def names_of(dataset: str) -> set[str]:
+    """What picks a suite's `dataset:` on the command line. A file answers to its path and its stem."""
+    return {dataset, PurePath(dataset).stem} if is_file(dataset) else {parse_ref(dataset)[0]}
+
+
+def configured_datasets(project: Project) -> dict[str, str]:
+    """The `dataset:` of each suite in potato.yaml."""
+    return {
+        name: settings.get("dataset", name) for name, settings in project.config.section("suites").items()
+    }
+
+
+def suites_using(project: Project, datasets: Iterable[str]) -> list[str]:
+    wanted = set(datasets)
+    return [name for name, dataset in configured_datasets(project).items() if names_of(dataset) & wanted]
+
+
+def make_suite(
+    project: Project, name: str, settings: Mapping[str, Any], source: str, options: RunOptions
+) -> Suite:
+    suite = build_suite(name, settings, source=source, root=project.config.root, models=project.models)
+    return options.apply(suite)
+
+
+def configured_suite(project: Project, name: str, options: RunOptions) -> Suite:
+    settings = project.config.section("suites")[name]
+    return make_suite(project, name, settings, f"{project.config.path}: suites.{name}.", options)
+
+
+def unused_dataset(project: Project, name: str, also_used: Iterable[str] = ()) -> PotatoEvalError:
+    used = {
+        found
+        for dataset in (*configured_datasets(project).values(), *also_used)
+        for found in names_of(dataset)
+    }
+    return PotatoEvalError(
+        f"no suite uses the dataset {name!r}.{did_you_mean(name, used)}\n"
+        f"To run it, add these lines to {project.config.path}:\n\n"
+        "suites:\n"
+        f"  {PurePath(name).stem if is_file(name) else name}:\n"
+        f"    dataset: {name}\n"
+        "    target: my_app.agent:run  # your function; leave it out to score recorded outputs\n"
+        "    evaluators:\n"
+        "      - name: exact_match"
+    )

@@ -1,0 +1,149 @@
+"""Collecting one item for each example and evaluator, and planning the suites that stay selected."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Generator
+from pathlib import Path
+from typing import Any
+
+import pytest
+from _pytest.skipping import evaluate_skip_marks
+
+from pytest_potato_eval.errors import PotatoEvalError
+from pytest_potato_eval.pipeline.suites import names_of, suites_using, unused_dataset
+from pytest_potato_eval.plugin import options
+from pytest_potato_eval.plugin.definitions import Definition, Slot, define
+from pytest_potato_eval.plugin.invocation import Invocation, usage_errors
+from pytest_potato_eval.plugin.jobs import Job
+from pytest_potato_eval.plugin.names import parameter_id
+from pytest_potato_eval.plugin.suite_file import SuiteFile
+
+_SLOT = "potato_slot"
+
+
+class Collection:
+    def __init__(self, config: pytest.Config, invocation: Invocation) -> None:
+        self.jobs: list[Job] = []
+        self._config = config
+        self._invocation = invocation
+        self._datasets_seen: set[str] = set()
+        project = invocation.project
+        self._file = project.config.path
+        if options.suite_file(config):
+            self._suites = list(project.config.section("suites"))
+        else:
+            self._suites = suites_using(project, invocation.options.dataset_refs())
+            # Whatever testpaths says. pytest 8 collects too little if one argument holds another.
+            folders = (Path(os.path.normpath(path)) for path in options.argument_paths(config))
+            if self._suites and not any(map(self._file.is_relative_to, folders)):
+                config.args.append(str(self._file))
+
+    def pytest_collect_file(self, file_path: Path, parent: pytest.Collector) -> SuiteFile | None:
+        if file_path != self._file or not self._suites:
+            return None
+        return SuiteFile.from_parent(parent, path=file_path, suites=self._suites)
+
+    def parametrize(self, metafunc: pytest.Metafunc) -> None:
+        slots: list[Slot | Exception]
+        try:
+            definition = define(metafunc.definition, self._invocation)
+        except (PotatoEvalError, OSError) as error:
+            # Raised later, as exit 4, and only if the test is still to run.
+            slots, ids = [error], [parameter_id("suite", "invalid")]
+            self._datasets_seen.update(
+                str(mark.kwargs.get("dataset")) for mark in metafunc.definition.iter_markers(options.MARKER)
+            )
+        else:
+            self._datasets_seen.add(definition.suite.dataset)
+            slots, ids = _slots(definition)
+        names = [name for name in ("example", "repeat") if name in metafunc.fixturenames]
+        by_example = self._config.getoption(
+            "loadgroup", False
+        ) and not metafunc.definition.get_closest_marker("xdist_group")
+
+        def parameters(slot: Slot | Exception, item_id: str) -> Any:
+            values = {"example": getattr(slot, "example", None), "repeat": 0}
+            group = f"{metafunc.definition.name}-{item_id.partition(']')[0]}"
+            marks = [pytest.mark.xdist_group(group)] if by_example else []
+            return pytest.param(slot, *(values[name] for name in names), id=item_id, marks=marks)
+
+        metafunc.fixturenames.append(_SLOT)
+        metafunc.parametrize([_SLOT, *names], list(map(parameters, slots, ids)))
+
+    @pytest.hookimpl(wrapper=True, tryfirst=True)
+    def pytest_collection_modifyitems(
+        self, session: pytest.Session, items: list[pytest.Item]
+    ) -> Generator[None]:
+        # Last of all: after every plugin has deselected and shuffled.
+        yield
+        try:
+            with usage_errors():
+                items[:] = self._plan(items)
+                if not session.testsfailed:  # A module that failed to import may hold the suite.
+                    self._check_nothing_is_missing()
+        except pytest.UsageError:
+            items.clear()
+            raise
+
+    def _plan(self, items: list[pytest.Item]) -> list[pytest.Item]:
+        """Make the jobs. Each suite's items run together, where its first one stood."""
+        groups: dict[tuple[Definition, str], list[tuple[pytest.Function, Slot]]] = {}
+        order: list[pytest.Item | tuple[Definition, str]] = []
+        for item in items:
+            callspec = getattr(item, "callspec", None)
+            slot = callspec.params.get(_SLOT) if callspec else None
+            if slot is None or not isinstance(item, pytest.Function) or evaluate_skip_marks(item):
+                order.append(item)
+                continue
+            if isinstance(slot, Exception):
+                raise slot
+            # The test's other parameters make a suite of each combination.
+            group = slot.definition, "-".join(item.callspec._idlist[:-1])
+            if group not in groups:
+                order.append(group)
+            groups.setdefault(group, []).append((item, slot))
+        jobs = {group: Job(self._invocation, group[1], members) for group, members in groups.items()}
+        self.jobs = list(jobs.values())
+        return [
+            item for entry in order for item in (jobs[entry].slots if isinstance(entry, tuple) else [entry])
+        ]
+
+    def _check_nothing_is_missing(self) -> None:
+        project = self._invocation.project
+        named: dict[str, Job] = {}
+        for job in self.jobs:
+            if (other := named.setdefault(job.suite.name, job)) is not job:
+                raise PotatoEvalError(
+                    f"{other.place.nodeid} and {job.place.nodeid} are both the suite {job.suite.name!r}, "
+                    'and would share a baseline. Give one its own name, as in potato_suite(name="...").'
+                )
+        for dataset in self._invocation.options.dataset_refs():
+            if any(dataset in names_of(job.suite.dataset) for job in self.jobs):
+                continue
+            if suites_using(project, [dataset]) or any(
+                dataset in names_of(seen) for seen in self._datasets_seen
+            ):
+                raise PotatoEvalError(f"no example of {dataset!r} is selected, so nothing would be checked.")
+            raise unused_dataset(project, dataset, self._datasets_seen)
+        asked = options.asks_for_a_run(self._config) or (
+            ["potato.yaml"] if options.suite_file(self._config) else []
+        )
+        if asked and not self.jobs:
+            raise PotatoEvalError(
+                f"{asked[0]} was given, but no example is selected. Suites in potato.yaml run with "
+                "--potato-dataset NAME, or when that file is given as a path."
+            )
+
+
+def _slots(definition: Definition) -> tuple[list[Slot | Exception], list[str]]:
+    cases = [
+        (example, metric.spec.key)
+        for example in definition.selection.examples
+        for metric in definition.suite.metrics
+    ]
+    if not cases:
+        return [Slot(definition)], [parameter_id("shard", "empty")]
+    return [Slot(definition, *case) for case in cases], [
+        parameter_id(example.id, key) for example, key in cases
+    ]

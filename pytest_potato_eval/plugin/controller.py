@@ -1,0 +1,96 @@
+"""Recording results and gating on them, in the one process that sees them all."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import pytest
+
+from pytest_potato_eval.gate import Verdict
+from pytest_potato_eval.pipeline.plan import Plan
+from pytest_potato_eval.pipeline.recording import Recording
+from pytest_potato_eval.plugin.execution import JUDGED
+from pytest_potato_eval.plugin.gate_reports import report_gate
+from pytest_potato_eval.plugin.invocation import Invocation
+from pytest_potato_eval.plugin.jobs import Place
+from pytest_potato_eval.plugin.names import example_of
+from pytest_potato_eval.records import ExampleResult
+from pytest_potato_eval.reports.files import write_reports
+from pytest_potato_eval.reports.terminal import render
+from pytest_potato_eval.text import one_line, plural
+
+
+class Controller:
+    def __init__(self, config: pytest.Config, invocation: Invocation) -> None:
+        self._config = config
+        self._invocation = invocation
+        self._recordings: dict[str, Recording] = {}
+        self._places: dict[str, Place] = {}
+        self._problems: dict[str, list[str]] = defaultdict(list)
+        self._items: dict[str, bool] = {}
+        """Each of our items that ran, and whether it failed on something other than its result."""
+        self._verdicts: list[Verdict] = []
+
+    def start(self, plan: Plan, place: Place) -> None:
+        """Every xdist worker sends its plan, and the first stands."""
+        suite = plan.experiment.suite
+        if suite not in self._recordings:
+            self._recordings[suite] = Recording(
+                self._invocation.project.store, plan, self._invocation.options
+            )
+            self._places[suite] = place
+        first = self._recordings[suite].plan.experiment
+        if (first.suite_digest, first.baselines) != (plan.experiment.suite_digest, plan.experiment.baselines):
+            self._problems[suite] = ["the workers saw different settings, dataset versions or baselines"]
+
+    def add(self, suite: str, result: ExampleResult) -> None:
+        self._recordings[suite].add(result)
+
+    def should_stop(self, suite: str) -> bool:
+        return self._recordings[suite].should_stop
+
+    def has_stopped(self, nodeid: str) -> bool:
+        suite = self._suite_of(nodeid)
+        return suite is not None and self.should_stop(suite)
+
+    def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
+        if report.failed and not hasattr(report, JUDGED):
+            self._items[report.nodeid] = True
+        elif report.when == "call":
+            self._items.setdefault(report.nodeid, False)
+
+    def conclude(self, session: pytest.Session) -> None:
+        items: dict[str | None, list[str]] = defaultdict(list)
+        for nodeid in self._items:
+            items[self._suite_of(nodeid)].append(nodeid)
+        for suite, recording in self._recordings.items():
+            problems = self._problems[suite]
+            if broken := [nodeid for nodeid in items[suite] if self._items[nodeid]]:
+                count = plural(len(broken), "item")
+                problems.append(
+                    f"{count} failed outside the target and evaluators, first {one_line(broken[0])}"
+                )
+            verdict = recording.finish(problems)
+            self._verdicts.append(verdict)
+            report_gate(session, verdict, self._places[suite], items[suite])
+        write_reports(self._invocation.reports, self._verdicts, self._invocation.project.store)
+
+    @pytest.hookimpl(trylast=True)
+    def pytest_sessionfinish(self, session: pytest.Session) -> None:
+        # `pytest.exit(returncode=0)` ignores failed reports.
+        if session.exitstatus == pytest.ExitCode.OK and any(verdict.failed for verdict in self._verdicts):
+            session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+    def pytest_terminal_summary(self, terminalreporter: pytest.TerminalReporter) -> None:
+        for verdict in self._verdicts:
+            terminalreporter.write_sep("=", "potato-eval")
+            for line in render(verdict):
+                terminalreporter.write_line(
+                    line.text, bold=line.bold, **({line.colour: True} if line.colour else {})
+                )
+
+    def _suite_of(self, nodeid: str) -> str | None:
+        owners = [suite for suite, place in self._places.items() if nodeid.startswith(place.item_prefix)]
+        if not owners or not example_of(nodeid):
+            return None
+        return max(owners, key=lambda suite: len(self._places[suite].item_prefix))

@@ -1,0 +1,61 @@
+"""From a marked test to its suite and examples."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import pytest
+
+from pytest_potato_eval.errors import PotatoEvalError
+from pytest_potato_eval.pipeline.selection import Selection, select_examples
+from pytest_potato_eval.pipeline.suites import configured_suite, make_suite
+from pytest_potato_eval.plugin.invocation import Invocation
+from pytest_potato_eval.plugin.options import MARKER
+from pytest_potato_eval.plugin.suite_file import SuiteFile
+from pytest_potato_eval.records import Example
+from pytest_potato_eval.runner.suite import Suite, check_python_settings, source_digest
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    suite: Suite
+    selection: Selection
+    test_is_target: bool
+
+
+class Slot(NamedTuple):
+    """One item's parameter. An empty shard has one slot with no example, so that the shard is still saved."""
+
+    definition: Definition
+    example: Example | None = None
+    key: str = ""
+
+
+def define(test: pytest.Function, invocation: Invocation) -> Definition:
+    project, options = invocation.project, invocation.options
+    # The closest marker wins, so a class or a module can give defaults.
+    marks = list(test.iter_markers(MARKER))
+    settings = {key: value for mark in reversed(marks) for key, value in mark.kwargs.items()}
+    test_is_target = not isinstance(test.parent, SuiteFile)
+    if test_is_target:
+        source = f"{test.nodeid}: {MARKER}"
+        name = settings.pop("name", test.getmodpath())
+        if any(mark.args for mark in marks):
+            raise PotatoEvalError(f'{source} takes keywords only, as in dataset="...", evaluators=[...].')
+        if "target" in settings:
+            raise PotatoEvalError(f"{source} takes no target: the test is the target.")
+        if not isinstance(name, str) or not name:
+            raise PotatoEvalError(f"{source}: name must be text, not {name!r}.")
+        check_python_settings(settings, source)
+        suite = make_suite(project, name, settings, f"{source}: ", options)
+        suite = dataclasses.replace(suite, target=_needs_fixtures, target_digest=source_digest(test.function))
+    else:
+        suite = configured_suite(project, settings["name"], options)
+    return Definition(suite, select_examples(project, suite, options), test_is_target)
+
+
+def _needs_fixtures(example: Example, repeat: int) -> None:
+    """Each item brings its own target, bound to its fixtures."""
+    raise RuntimeError("a marked test can only be called through its pytest item")

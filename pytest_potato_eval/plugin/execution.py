@@ -1,0 +1,153 @@
+"""Running items. An example's first item does all of its work, and the others read their score from it."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Generator, Sequence
+from typing import Protocol
+
+import pytest
+
+from pytest_potato_eval.pipeline.plan import Plan, prepare_runner
+from pytest_potato_eval.plugin.jobs import Job, Place
+from pytest_potato_eval.plugin.outcomes import Outcome, outcome_of
+from pytest_potato_eval.plugin.targets import direct_target, hosted_target, is_hosted
+from pytest_potato_eval.records import Example, ExampleResult
+from pytest_potato_eval.runner.pool import LookAhead
+from pytest_potato_eval.runner.suite import Target
+
+_WINDOW_PER_WORKER = 3
+"""Far enough ahead that one slow example does not idle the rest, near enough that -x wastes little."""
+
+JUDGED = "potato_judged"
+"""Set on the report of an item that failed on its result. The gate hears of any other failure."""
+
+
+class Sink(Protocol):
+    """Where results go: to the controller itself, or to the reports that reach it."""
+
+    def start(self, plan: Plan, place: Place) -> None: ...
+    def add(self, suite: str, result: ExampleResult) -> None: ...
+    def should_stop(self, suite: str) -> bool: ...
+
+
+class _Driver:
+    """Takes over the set-up and the call of one job's items."""
+
+    def __init__(self, job: Job, sink: Sink) -> None:
+        self._job = job
+        self._sink = sink
+        self._runner, plan = prepare_runner(
+            job.invocation.project, job.suite, job.plan, job.invocation.options
+        )
+        self._pool: LookAhead[ExampleResult] | None = None
+        self._current: ExampleResult | None = None
+        self._closed = False
+        self.outcome: Outcome | None = None
+        sink.start(plan, job.place)
+
+    def setup(self, item: pytest.Function) -> None:
+        example = self._job.slots[item].example
+        if example is None:
+            pytest.skip("no example falls in this shard")
+        if self._has(example):  # Nothing will be called, so it needs no fixtures.
+            return
+        if self._sink.should_stop(self._job.suite.name):
+            self._pause()
+            pytest.skip("stopped early: a regression is already shown")
+        try:
+            type(item).setup(item)
+        except pytest.skip.Exception as skip:  # By a fixture. The gate must still see the gap.
+            self._current = self._runner.skip(example, self._job.keys[example.id], str(skip.msg))
+            self._sink.add(self._job.suite.name, self._current)
+            raise
+
+    def call(self, item: pytest.Function) -> None:
+        _, example, key = self._job.slots[item]
+        assert example is not None
+        result = self._has(example) or self._compute(item, example)
+        self._current = result
+        self.outcome = outcome_of(result, self._job.plan.experiment, key)
+        if self.outcome.kind == "failed":
+            pytest.fail(self.outcome.text, pytrace=False)
+
+    def close(self) -> None:
+        self._closed = True
+        self._pause()
+        self._runner.close()
+
+    def _has(self, example: Example) -> ExampleResult | None:
+        return self._current if self._current and self._current.example.id == example.id else None
+
+    def _compute(self, item: pytest.Function, example: Example) -> ExampleResult:
+        job, suite = self._job, self._job.suite
+        if suite.concurrency > 1:
+            if self._pool is None:
+                work = functools.partial(
+                    self._work, target=direct_target(item) if job.test_is_target else None
+                )
+                window = _WINDOW_PER_WORKER * suite.concurrency
+                self._pool = LookAhead(work, job.plan.order, workers=suite.concurrency, window=window)
+            return self._pool.take(example.id)
+        if is_hosted(item):
+            return self._work(example.id, hosted_target(item, suite.timeout), times_itself=True)
+        return self._work(example.id, direct_target(item) if job.test_is_target else None)
+
+    def _work(self, example_id: str, target: Target | None, *, times_itself: bool = False) -> ExampleResult:
+        job = self._job
+        result = self._runner.run(
+            job.examples[example_id], job.keys[example_id], target, times_itself=times_itself
+        )
+        if not self._closed:  # Else its fixtures may have been torn down under it.
+            self._sink.add(job.suite.name, result)
+        return result
+
+    def _pause(self) -> None:
+        if self._pool:
+            self._pool.close()
+            self._pool = None
+
+
+class Execution:
+    def __init__(self, sink: Sink) -> None:
+        self._sink = sink
+        self._drivers: dict[pytest.Item, _Driver] = {}
+
+    def begin(self, jobs: Sequence[Job]) -> None:
+        for job in jobs:
+            driver = _Driver(job, self._sink)
+            for item in job.slots:
+                # On the instance, since the item's class may be another plugin's.
+                vars(item).update(
+                    setup=functools.partial(driver.setup, item), runtest=functools.partial(driver.call, item)
+                )
+                self._drivers[item] = driver
+
+    def end(self) -> None:
+        for driver in set(self._drivers.values()):
+            driver.close()
+
+    @pytest.hookimpl(tryfirst=True)
+    def pytest_runtest_teardown(self, item: pytest.Item) -> None:
+        if item.session.shouldfail or item.session.shouldstop:
+            self.end()
+
+    @pytest.hookimpl(wrapper=True)
+    def pytest_runtest_makereport(
+        self, item: pytest.Item
+    ) -> Generator[None, pytest.TestReport, pytest.TestReport]:
+        report = yield
+        driver = self._drivers.get(item)
+        if driver is None or driver.outcome is None:
+            return report
+        (kind, text), driver.outcome = driver.outcome, None
+        if kind == "failed":
+            setattr(report, JUDGED, True)
+        elif kind == "xfailed" and report.passed:
+            report.outcome, report.wasxfail = "skipped", text
+        elif kind == "skipped" and report.passed:
+            report.outcome, report.longrepr = (
+                "skipped",
+                (str(item.path), (item.location[1] or 0) + 1, f"Skipped: {text}"),
+            )
+        return report

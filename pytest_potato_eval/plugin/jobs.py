@@ -1,0 +1,59 @@
+"""One suite's selected items, and its plan."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import pytest
+
+from pytest_potato_eval.pipeline.plan import plan_run
+from pytest_potato_eval.plugin.definitions import Slot
+from pytest_potato_eval.plugin.invocation import Invocation
+from pytest_potato_eval.plugin.names import escape
+from pytest_potato_eval.plugin.targets import obstacle_to_concurrency
+
+
+class Place(NamedTuple):
+    """Where a suite sits among pytest's nodes. Nothing stored depends on it."""
+
+    nodeid: str
+    item_prefix: str
+    path: str
+
+
+class Job:
+    def __init__(
+        self, invocation: Invocation, variant: str, members: Sequence[tuple[pytest.Function, Slot]]
+    ) -> None:
+        first, slot = members[0]
+        definition = slot.definition
+        self.invocation = invocation
+        self.test_is_target = definition.test_is_target
+        self.suite = definition.suite
+        function = f"{first.parent.nodeid if first.parent else ''}::{first.originalname}"
+        self.place = Place(function, f"{function}[", first.location[0])
+        if variant:
+            self.suite = dataclasses.replace(self.suite, name=f"{self.suite.name}[{variant}]")
+            self.place = Place(f"{function}({escape(variant)})", f"{function}[{variant}-", first.location[0])
+
+        self.examples = {slot.example.id: slot.example for _, slot in members if slot.example}
+        self.keys: dict[str, set[str]] = {example_id: set() for example_id in self.examples}
+        """The metrics selected for each example."""
+        for _, slot in members:
+            if slot.example:
+                self.keys[slot.example.id].add(slot.key)
+
+        plan = plan_run(invocation.project, self.suite, definition.selection, invocation.options)
+        self.plan = dataclasses.replace(plan, order=[id for id in plan.order if id in self.examples])
+        if self.suite.concurrency > 1 and (obstacle := obstacle_to_concurrency(first)):
+            note = f"Warning: concurrency {self.suite.concurrency} was not applied: {obstacle}."
+            self.plan = self.plan.with_notes([note])
+            self.suite = dataclasses.replace(self.suite, concurrency=1)
+
+        position = {example_id: index for index, example_id in enumerate(self.plan.order)}
+        self.slots = dict(
+            sorted(members, key=lambda member: position[member[1].example.id] if member[1].example else 0)
+        )
+        """Each item's slot, in running order: an example's items stand together."""

@@ -1,0 +1,57 @@
+"""Which parts of the plugin this process needs.
+
+A plain run has them all. Under xdist the workers collect and execute, and the controller records and gates.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import pytest
+
+from pytest_potato_eval.plugin.collection import Collection
+from pytest_potato_eval.plugin.controller import Controller
+from pytest_potato_eval.plugin.execution import Execution
+from pytest_potato_eval.plugin.invocation import Invocation, usage_errors
+from pytest_potato_eval.plugin.transport import Receiver, Sender
+from pytest_potato_eval.reports.files import clear_reports
+
+
+class Roles:
+    def __init__(self, config: pytest.Config) -> None:
+        self._config = config
+        self._is_dry = any(
+            config.getoption(name, False) for name in ("collectonly", "setuponly", "setupplan")
+        )
+        is_worker = hasattr(config, "workerinput")
+        with usage_errors():
+            if not is_worker and not self._is_dry:
+                clear_reports([config.invocation_params.dir / name for name in config.option.potato_report])
+            self._invocation = invocation = Invocation.read(config)
+        self.collection = Collection(config, invocation)
+        self._sink = Sender() if is_worker else Controller(config, invocation)
+        self._execution = Execution(self._sink)
+        self._receiver: Receiver | None = None
+        for plugin in (self.collection, self._sink, self._execution):
+            config.pluginmanager.register(plugin)
+
+    def distribute(self, ids: Sequence[str]) -> None:
+        """On the xdist controller, once a worker has collected a suite."""
+        if self._receiver is None and isinstance(self._sink, Controller) and not self._is_dry:
+            from pytest_potato_eval.plugin.scheduling import keep_examples_together
+
+            keep_examples_together(self._config, self._sink, early_stop=self._invocation.options.early_stop)
+            self._receiver = Receiver(self._sink)
+            self._config.pluginmanager.register(self._receiver)
+
+    def begin(self, session: pytest.Session) -> None:
+        failed_to_collect = session.testsfailed and not self._config.option.continue_on_collection_errors
+        if not self._is_dry and not failed_to_collect:
+            with usage_errors():
+                self._execution.begin(self.collection.jobs)
+
+    def end(self, session: pytest.Session) -> None:
+        self._execution.end()
+        if isinstance(self._sink, Controller) and not self._is_dry:
+            with usage_errors():
+                self._sink.conclude(session)

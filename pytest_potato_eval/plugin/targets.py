@@ -1,0 +1,124 @@
+"""A marked test as the target of its suite."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import inspect
+from collections.abc import Awaitable, Callable, Iterator
+from typing import Any
+
+import pytest
+
+from pytest_potato_eval.records import Example
+from pytest_potato_eval.runner.calls import NotApplicable, timed_out
+from pytest_potato_eval.runner.suite import Target
+
+
+def direct_target(item: pytest.Function) -> Target:
+    """Calls the test with the fixtures that this item has set up."""
+    function = item.obj
+    fixtures = {name: item.funcargs[name] for name in item._fixtureinfo.argnames}
+
+    async def finish(awaitable: Awaitable[Any]) -> Any:
+        with _skips():
+            return await awaitable
+
+    def target(example: Example, repeat: int) -> Any:
+        with _skips():
+            returned = function(**_with_example(fixtures, example, repeat))
+        return finish(returned) if inspect.isawaitable(returned) else returned
+
+    return target
+
+
+def hosted_target(item: pytest.Function, timeout: float | None) -> Target:
+    """Lets pytest-asyncio or anyio run the test, on the loop that its async fixtures live on."""
+    function = item.obj
+
+    def target(example: Example, repeat: int) -> Any:
+        returned = []
+
+        @functools.wraps(function)
+        async def capture(**fixtures: Any) -> None:
+            with _skips():
+                call = functools.partial(function, **_with_example(fixtures, example, repeat))
+                returned.append(await _within(timeout, call, on_anyio="anyio_backend" in item.fixturenames))
+
+        item.obj = capture
+        try:
+            type(item).runtest(item)
+        finally:
+            item.obj = function
+        if not returned:
+            raise RuntimeError("the plugin that runs async tests did not run this one")
+        return returned[0]
+
+    return target
+
+
+def is_hosted(item: pytest.Function) -> bool:
+    """Whether pytest-asyncio (by its item class) or anyio (by its fixture) has claimed the test."""
+    claimed = type(item) is not pytest.Function or "anyio_backend" in item.fixturenames
+    return claimed and inspect.iscoroutinefunction(item.obj)
+
+
+def obstacle_to_concurrency(item: pytest.Function) -> str | None:
+    """Why this suite's examples cannot run ahead of their items, if they cannot."""
+    if hasattr(item.config, "workerinput"):
+        return "under -n each worker runs one example at a time, so use one or the other"
+    definitions = {
+        name: stack[-1]
+        for name, stack in item._fixtureinfo.name2fixturedefs.items()
+        if name in item.fixturenames
+    }
+    per_item = [
+        name
+        for name, definition in definitions.items()
+        if definition.scope == "function"
+        and getattr(definition.func, "__name__", "") != "get_direct_param_fixture_func"
+    ]
+    if "request" in item._fixtureinfo.argnames:
+        per_item.append("request")
+    if per_item:
+        return (
+            f"function-scoped fixtures ({', '.join(per_item)}) serve one example at a time; widen their scope"
+        )
+    functions = {name: inspect.unwrap(definition.func) for name, definition in definitions.items()}
+    if on_loop := [
+        n for n, f in functions.items() if inspect.iscoroutinefunction(f) or inspect.isasyncgenfunction(f)
+    ]:
+        return f"async fixtures ({', '.join(on_loop)}) live on a loop that runs one test at a time"
+    if "trio" in str(item.callspec.params.get("anyio_backend")):
+        return "it needs asyncio, not trio"
+    return None
+
+
+def _with_example(fixtures: dict[str, Any], example: Example, repeat: int) -> dict[str, Any]:
+    own = {"example": example, "repeat": repeat}
+    return {name: own.get(name, value) for name, value in fixtures.items()}
+
+
+async def _within(timeout: float | None, call: Callable[[], Awaitable[Any]], *, on_anyio: bool) -> Any:
+    if timeout is None:
+        return await call()
+    if on_anyio:
+        import anyio
+
+        with anyio.move_on_after(timeout):
+            return await call()
+        raise timed_out(timeout)
+    import asyncio
+
+    try:
+        return await asyncio.wait_for(call(), timeout)
+    except asyncio.TimeoutError as error:
+        raise timed_out(timeout) from error
+
+
+@contextlib.contextmanager
+def _skips() -> Iterator[None]:
+    try:
+        yield
+    except pytest.skip.Exception as skip:
+        raise NotApplicable(skip.msg) from None

@@ -1,0 +1,63 @@
+"""Carrying plans and results from xdist workers to the controller.
+
+They ride on test reports as one ASCII string: xdist aborts on any value that it cannot serialise.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Generator
+from typing import Any
+
+import pytest
+
+from pytest_potato_eval.pipeline.plan import Plan
+from pytest_potato_eval.plugin.execution import Sink
+from pytest_potato_eval.plugin.invocation import usage_errors
+from pytest_potato_eval.plugin.jobs import Place
+from pytest_potato_eval.records import ExampleResult
+
+_ATTRIBUTE = "potato_messages"
+
+
+class Sender:
+    """On a worker."""
+
+    def __init__(self) -> None:
+        self._messages: list[dict[str, Any]] = []
+
+    def start(self, plan: Plan, place: Place) -> None:
+        self._messages.append({"plan": plan.to_json(), "place": place})
+
+    def add(self, suite: str, result: ExampleResult) -> None:
+        self._messages.append({"suite": suite, "result": result.to_json()})
+
+    def should_stop(self, suite: str) -> bool:
+        return False  # The controller's scheduler stops sending items instead.
+
+    @pytest.hookimpl(wrapper=True)
+    def pytest_runtest_logreport(self, report: pytest.TestReport) -> Generator[None]:
+        # Here and not when a report is made: rerun plugins make reports that they never log.
+        if self._messages:
+            setattr(report, _ATTRIBUTE, json.dumps(self._messages))
+            self._messages.clear()
+        yield
+        vars(report).pop(_ATTRIBUTE, None)
+
+
+class Receiver:
+    """On the controller."""
+
+    def __init__(self, sink: Sink) -> None:
+        self._sink = sink
+
+    @pytest.hookimpl(tryfirst=True)
+    def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
+        # Popped, since the terminal keeps every report until the session ends.
+        if text := vars(report).pop(_ATTRIBUTE, None):
+            with usage_errors():
+                for message in json.loads(text):
+                    if "plan" in message:
+                        self._sink.start(Plan.from_json(message["plan"]), Place(*message["place"]))
+                    else:
+                        self._sink.add(message["suite"], ExampleResult.from_json(message["result"]))

@@ -1,0 +1,1 @@
+"""One verdict as terminal text, JSON, Markdown, HTML and JUnit."""

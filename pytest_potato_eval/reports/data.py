@@ -1,0 +1,60 @@
+"""The verdict as JSON. Programs read this: add fields, and change none."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+from pytest_potato_eval.gate import MetricVerdict, Verdict
+
+_METRIC_FIELDS = (
+    *("key", "slice", "n", "errors", "mean", "baseline_mean", "delta", "ci_low", "ci_high"),
+    *("p_value", "p_adjusted", "significant", "verdict", "baseline_id", "passed", "badge", "failures"),
+    *("scored", "worse", "better", "detectable_drop", "pass_k", "flaky", "broken"),
+)
+
+
+def report_json(verdicts: Sequence[Verdict]) -> dict[str, Any]:
+    """`passed` is null for shards, which have no verdict, and false where no suite ran."""
+    passed: bool | None = bool(verdicts) and not any(verdict.failed for verdict in verdicts)
+    if passed and any(verdict.passed is None for verdict in verdicts):
+        passed = None
+    return {"passed": passed, "suites": [verdict_json(verdict) for verdict in verdicts]}
+
+
+def verdict_json(verdict: Verdict) -> dict[str, Any]:
+    experiment = verdict.experiment
+    return {
+        "name": experiment.suite,
+        "experiment_id": experiment.id,
+        "dataset": experiment.dataset,
+        "dataset_version": experiment.dataset_version,
+        "baseline_id": verdict.comparisons[0].baseline.id if verdict.comparisons else None,
+        "complete": experiment.complete,
+        "passed": verdict.passed,
+        "example_count": experiment.example_count,
+        "stopped_early": experiment.stopped_early,
+        "shard": experiment.shard,
+        "tagged": verdict.tagged,
+        "baselines": [
+            {
+                "ref": comparison.ref,
+                "experiment_id": comparison.baseline.id,
+                **{count: getattr(comparison, count) for count in ("paired", "added", "removed", "edited")},
+            }
+            for comparison in verdict.comparisons
+        ],
+        "problems": verdict.problems,
+        "notes": verdict.notes,
+        "metrics": [_metric_json(metric) for metric in verdict.metrics],
+    }
+
+
+def _metric_json(metric: MetricVerdict) -> dict[str, Any]:
+    return {
+        **{name: getattr(metric, name) for name in _METRIC_FIELDS},
+        "gated": metric.spec.gate,
+        "higher_is_better": metric.spec.higher_is_better,
+        "fell_most": [dataclasses.asdict(fall) for fall in metric.falls],
+    }

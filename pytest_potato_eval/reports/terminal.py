@@ -1,0 +1,81 @@
+"""The verdict as lines of text."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple
+
+from pytest_potato_eval.gate import Fall, MetricVerdict, Verdict
+from pytest_potato_eval.reports import wording
+from pytest_potato_eval.text import one_line
+
+_FALLS_SHOWN = 3
+
+
+class Line(NamedTuple):
+    text: str = ""
+    colour: Literal["red", "green", "yellow"] | None = None
+    bold: bool = False
+
+
+def render(verdict: Verdict) -> Iterator[Line]:
+    checked = verdict.comparisons and verdict.experiment.complete
+    headline = f"{one_line(verdict.experiment.suite)}: {wording.status(verdict)}"
+    yield Line(headline, "red" if verdict.failed else "green" if checked else "yellow", bold=True)
+    yield Line(wording.run_line(verdict))
+    for comparison, metrics in wording.groups(verdict):
+        if comparison:
+            yield Line(wording.comparison_line(comparison))
+        yield Line()
+        yield from _table(verdict, metrics)
+        yield Line()
+        for metric in metrics:
+            yield from (Line(f"{one_line(metric.label)}: {text}") for text in wording.repeat_lines(metric))
+    yield from _failures(verdict)
+    for remark in wording.remarks(verdict):
+        yield Line(remark, "yellow" if remark.startswith(("Warning", "No baseline", "Not tagged")) else None)
+    for purpose, command in wording.next_steps(verdict):
+        yield Line(f"{purpose}: {command}", bold=True)
+
+
+def fall_lines(fall: Fall) -> Iterator[str]:
+    yield f"  {one_line(fall.example_id, 100)}: {wording.number(fall.before)} -> {wording.number(fall.after)}"
+    yield f"    input:   {one_line(fall.inputs)}"
+    old, new = wording.contrast(fall.old_outputs, fall.new_outputs)
+    yield f"    before:  {old}"
+    yield f"    now:     {new}"
+    if fall.comment:
+        yield f"    comment: {one_line(fall.comment, 300)}"
+
+
+def _table(verdict: Verdict, metrics: Sequence[MetricVerdict]) -> Iterator[Line]:
+    header, *rows = wording.table(verdict, metrics)
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+
+    def align(cells: Sequence[str]) -> str:
+        figures = (cell.rjust(width) for cell, width in zip(cells[1:-1], widths[1:-1], strict=True))
+        return "  ".join([cells[0].ljust(widths[0]), *figures, cells[-1]])
+
+    yield Line(align(header), bold=True)
+    for metric, row in zip(metrics, rows, strict=True):
+        yield Line(
+            align(row), "red" if not metric.passed else "green" if metric.verdict == "improved" else None
+        )
+
+
+def _failures(verdict: Verdict) -> Iterator[Line]:
+    for problem in verdict.problems:
+        yield Line(f"Failed: {one_line(problem, 600)}.", "red")
+    shown: set[str] = set()
+    for metric in verdict.metrics:
+        if metric.passed:
+            continue
+        name = one_line(wording.metric_name(verdict, metric))
+        yield from (Line(f"{name}: {failure}", "red") for failure in metric.failures)
+        # One broken example tends to fall on every metric, and is shown once.
+        falls = [fall for fall in metric.falls[:_FALLS_SHOWN] if fall.example_id not in shown]
+        shown.update(fall.example_id for fall in falls)
+        if falls:
+            yield Line(f"{metric.worse:,} worse, {metric.better:,} better. These fell most:")
+            yield from (Line(text) for fall in falls for text in fall_lines(fall))
+            yield Line()

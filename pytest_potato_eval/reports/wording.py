@@ -1,0 +1,202 @@
+"""The figures and sentences that every form of the verdict shares. All are printable plain text."""
+
+from __future__ import annotations
+
+import itertools
+import shlex
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from pytest_potato_eval.gate import Comparison, MetricVerdict, Verdict
+from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG
+from pytest_potato_eval.records import Experiment
+from pytest_potato_eval.text import as_text, one_line, plural
+
+_IDS_SHOWN = 8
+
+
+def number(value: float | None, *, signed: bool = False) -> str:
+    if value is None:
+        return "-"
+    sign = "+" if signed else ""
+    if 0 < abs(value) < 0.0005:  # A cost in dollars must not read as 0.000.
+        return f"{value:{sign}.1e}"
+    return f"{value + 0.0:{sign}.{3 if abs(value) < 100 else 1}f}"
+
+
+def interval(metric: MetricVerdict) -> str:
+    if metric.ci_low is None:
+        return "-"
+    return f"[{number(metric.ci_low, signed=True)}, {number(metric.ci_high, signed=True)}]"
+
+
+def confidence(verdict: Verdict) -> str:
+    return f"{verdict.experiment.policy.confidence * 100:g}%"
+
+
+def badge(metric: MetricVerdict) -> str:
+    if metric.passed:
+        return metric.badge
+    is_the_cause = metric.spec.gate and metric.verdict in ("regressed", "not_comparable")
+    return metric.badge.upper() if is_the_cause else f"FAILED ({metric.badge})"
+
+
+def status(verdict: Verdict) -> str:
+    return _status(verdict.experiment, verdict.passed, compared=bool(verdict.comparisons))
+
+
+def stored_status(experiment: Experiment) -> str:
+    """The verdict that the run ended with."""
+    return _status(experiment, experiment.passed, compared=bool(experiment.baselines))
+
+
+def _status(experiment: Experiment, passed: bool | None, *, compared: bool) -> str:
+    if passed is None:
+        return "no verdict" + (
+            f" (shard {experiment.shard[0]}/{experiment.shard[1]})" if experiment.shard else ""
+        )
+    remarks = [] if compared or not passed else ["no baseline"]
+    if not experiment.complete:
+        remarks.append("stopped early" if experiment.stopped_early else "incomplete")
+    return ("passed" if passed else "FAILED") + (f" ({', '.join(remarks)})" if remarks else "")
+
+
+def run_line(verdict: Verdict) -> str:
+    run = verdict.experiment
+    count = plural(run.example_count, "example")
+    if run.example_count < run.planned_count:
+        count = f"{run.example_count:,} of {plural(run.planned_count, 'example')}"
+    parts = [count, *(f"split {split}" for split in run.splits), *run.filters]
+    if run.repeats > 1:
+        parts.append(f"{run.repeats} repeats")
+    return one_line(f"Experiment {run.id} on {run.dataset}@{run.dataset_version}: {', '.join(parts)}", 400)
+
+
+def comparison_line(comparison: Comparison) -> str:
+    baseline = comparison.baseline
+    details = [baseline.id] if comparison.ref != baseline.id else []
+    if commit := baseline.provenance.get("git", {}).get("commit"):
+        details.append(f"commit {commit[:7]}")
+    counts = {"added": comparison.added, "removed": comparison.removed, "edited": comparison.edited}
+    changes = "".join(f", {count:,} {what}" for what, count in counts.items() if count)
+    about = f" ({', '.join(details)})" if details else ""
+    return one_line(f"Compared with {comparison.ref}{about}: {comparison.paired:,} paired{changes}", 400)
+
+
+def table(verdict: Verdict, metrics: Sequence[MetricVerdict]) -> list[list[str]]:
+    """A header and a row a metric. The first and last columns are words, the rest figures."""
+    rows = [
+        [
+            "metric",
+            "baseline",
+            "now",
+            "delta",
+            f"{confidence(verdict)} interval",
+            "detects",
+            "scored",
+            "errors",
+            "verdict",
+        ]
+    ]
+    rows += (
+        [
+            one_line(metric.label, 80),
+            number(metric.baseline_mean),
+            number(metric.mean),
+            number(metric.delta, signed=True),
+            interval(metric),
+            number(metric.detectable_drop),
+            f"{metric.scored:,}" + (f" ({metric.n:,} paired)" if metric.n != metric.scored else ""),
+            f"{metric.errors:,}",
+            badge(metric),
+        ]
+        for metric in metrics
+    )
+    if all(metric.baseline_id is None for metric in metrics):
+        return [[row[0], row[2], *row[6:]] for row in rows]
+    return rows
+
+
+def groups(verdict: Verdict) -> list[tuple[Comparison | None, list[MetricVerdict]]]:
+    """The metrics, one group a baseline."""
+    if not verdict.comparisons:
+        return [(None, list(verdict.metrics))] if verdict.metrics else []
+    return [
+        (comparison, [metric for metric in verdict.metrics if metric.baseline_id == comparison.baseline.id])
+        for comparison in verdict.comparisons
+    ]
+
+
+def metric_name(verdict: Verdict, metric: MetricVerdict) -> str:
+    """Unique within the verdict."""
+    return f"{metric.label} vs {metric.baseline_ref}" if len(verdict.comparisons) > 1 else metric.label
+
+
+def figures(verdict: Verdict, metric: MetricVerdict) -> str:
+    """One metric's row as a sentence."""
+    counts = f"{metric.scored:,} scored, {plural(metric.errors, 'error')}"
+    if metric.delta is None:
+        return f"mean {number(metric.mean)}; {counts}"
+    return (
+        f"baseline {number(metric.baseline_mean)}, now {number(metric.mean)}, "
+        f"delta {number(metric.delta, signed=True)}, {confidence(verdict)} interval {interval(metric)}, "
+        f"p {metric.p_value:.2g} (adjusted {metric.p_adjusted:.2g}); {plural(metric.n, 'pair')}, "
+        f"{metric.worse:,} worse, {metric.better:,} better; {counts}"
+    )
+
+
+def contrast(old: Any, new: Any, width: int = 200) -> tuple[str, str]:
+    """Two outputs as a line each. Where both lines would read alike, they start near the first difference."""
+    lines = one_line(old, width), one_line(new, width)
+    if lines[0] != lines[1] or old == new:
+        return lines
+    texts = [as_text(old), as_text(new)]
+    same = sum(1 for _ in itertools.takewhile(lambda pair: pair[0] == pair[1], zip(*texts, strict=False)))
+    start = max(same - width // 4, 0)
+    return one_line(f"... {texts[0][start:]}", width), one_line(f"... {texts[1][start:]}", width)
+
+
+def repeat_lines(metric: MetricVerdict) -> Iterator[str]:
+    if metric.pass_k:
+        yield ", ".join(f"pass^{k} {number(value)}" for k, value in enumerate(metric.pass_k, 1))
+    for what, ids in (("flaky", metric.flaky), ("always passed before, always fail now", metric.broken)):
+        if ids:
+            shown = ", ".join(one_line(example_id, 40) for example_id in ids[:_IDS_SHOWN])
+            yield f"{len(ids):,} {what}: {shown}{', ...' if len(ids) > _IDS_SHOWN else ''}"
+
+
+def remarks(verdict: Verdict) -> Iterator[str]:
+    """Notes and warnings that fail nothing."""
+    if any(metric.detectable_drop is not None for metric in verdict.metrics):
+        yield "detects: the smallest drop that this run would catch 80% of the time."
+    if not verdict.comparisons and not verdict.experiment.shard:
+        yield "No baseline: nothing was compared, so this run could not show a regression."
+    yield from (one_line(note, 600) for note in verdict.notes)
+    if verdict.tagged:
+        yield f"Tagged {verdict.tagged!r}."
+
+
+def next_steps(verdict: Verdict) -> Iterator[tuple[str, str]]:
+    """What to do now: a purpose and its command."""
+    experiment = verdict.experiment
+    if experiment.shard:
+        yield "To gate the run once every shard is done", "potato-eval experiment merge"
+    elif not verdict.comparisons:
+        if not verdict.tagged and not verdict.failed:
+            yield "To make a baseline", _tag_command(verdict, DEFAULT_TAG)
+    else:
+        changed = ("regressed", "not_comparable")
+        against = {m.baseline_id for m in verdict.metrics if m.spec.gate and m.verdict in changed}
+        for comparison in verdict.comparisons:
+            if comparison.baseline.id in against:
+                tag = DEFAULT_TAG if comparison.ref == comparison.baseline.id else comparison.ref
+                yield "To accept this change on purpose", _tag_command(verdict, tag.rpartition("@")[2])
+
+
+def _tag_command(verdict: Verdict, tag: str) -> str:
+    experiment = verdict.experiment
+    if experiment.complete:
+        return one_line(shlex.join(["potato-eval", "experiment", "tag", experiment.id, tag]), 400)
+    # Only a complete run can be a baseline.
+    options = ["--potato-dataset", experiment.dataset, "--potato-baseline", "none", "--potato-tag", tag]
+    return one_line(shlex.join(["pytest", *options]), 400)

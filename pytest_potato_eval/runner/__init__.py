@@ -1,0 +1,1 @@
+"""Running a suite: targets, evaluators, concurrency and the journal."""

@@ -1,0 +1,90 @@
+"""The journal: results written as they finish, so that a run that dies can be resumed.
+
+Each run writes its own file: a header line, then one result a line. A resumed run continues the files
+before it, back to the run that started afresh.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from pytest_potato_eval.errors import DamagedStoreError, PotatoEvalError
+from pytest_potato_eval.jsonvalues import digest
+from pytest_potato_eval.records import ExampleResult, Experiment
+from pytest_potato_eval.runner.spool import Spool
+
+FORMAT = 1
+
+
+class Journal:
+    """The journal files of one suite, or of one of its shards."""
+
+    def __init__(self, folder: Path, experiment: Experiment) -> None:
+        self._folder = folder
+        self._suite = experiment.suite
+        self._prefix = digest([experiment.suite, experiment.shard])
+        self._path = folder / f"{self._prefix}-{time.time_ns():020}-{experiment.id}.jsonl"
+        git = experiment.provenance.get("git", {})
+        self._identity = {
+            "journal format": FORMAT,
+            "commit": git.get("commit"),
+            "uncommitted work": git.get("changes"),
+            "suite": experiment.suite_digest,
+            "baseline": [baseline.experiment_id for baseline in experiment.baselines],
+        }
+
+    def start(self, *, resumed: bool) -> Spool:
+        file = self._path.open("x+b")
+        file.write(json.dumps({**self._identity, "resumed": resumed}).encode("ascii") + b"\n")
+        file.flush()
+        return Spool(file)
+
+    def earlier_results(self) -> Iterator[ExampleResult]:
+        """What the unfinished runs before this one recorded, oldest first."""
+        chain: list[Path] = []
+        for path in reversed(self._files()):
+            header = next(_entries(path), None)
+            if header is None:
+                continue
+            self._check(header)
+            chain.insert(0, path)
+            if not header["resumed"]:
+                break
+        for path in chain:
+            entries = _entries(path)
+            next(entries)
+            yield from map(ExampleResult.from_json, entries)
+
+    def discard(self, *, earlier_too: bool) -> None:
+        for path in self._files() if earlier_too else [self._path]:
+            with contextlib.suppress(OSError):  # Windows refuses while another run has it open.
+                path.unlink()
+
+    def _files(self) -> list[Path]:
+        return sorted(self._folder.glob(f"{self._prefix}-*.jsonl"))
+
+    def _check(self, header: Mapping[str, Any]) -> None:
+        for what, value in self._identity.items():
+            if header.get(what) != value:
+                raise PotatoEvalError(
+                    f"cannot resume {self._suite!r}: the {what} has changed since the unfinished run. "
+                    "Run it afresh, without the resume option."
+                )
+
+
+def _entries(path: Path) -> Iterator[Any]:
+    with path.open("rb") as file:
+        for number, line in enumerate(file, 1):
+            if not line.endswith(b"\n"):  # The process died while writing this one.
+                return
+            try:
+                yield json.loads(line)
+            except ValueError as error:
+                raise DamagedStoreError(
+                    f"{path}, line {number}: {error}. Run afresh, without resuming."
+                ) from None

@@ -1,0 +1,133 @@
+"""The one suite object that potato.yaml, marked tests and `run_suite` all build."""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pytest_potato_eval.config import check_suite
+from pytest_potato_eval.errors import PotatoEvalError
+from pytest_potato_eval.jsonvalues import digest
+from pytest_potato_eval.llm import ModelSettings
+from pytest_potato_eval.records import Example, GatePolicy
+from pytest_potato_eval.runner.imports import load_callable
+from pytest_potato_eval.runner.metrics import Metric, build_metric
+
+Target = Callable[[Example, int], Any]
+"""The code under test, given an example and the repeat. It may return an awaitable."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Suite:
+    name: str
+    dataset: str
+    target: Target | None
+    """None scores each example's recorded metadata["outputs"]."""
+    target_digest: str
+    metrics: tuple[Metric, ...]
+    policy: GatePolicy
+    baselines: tuple[str, ...]
+    splits: tuple[str, ...]
+    filters: tuple[str, ...]
+    repeats: int
+    concurrency: int
+    timeout: float | None
+    retries: int
+
+
+def build_suite(
+    name: str, settings: Mapping[str, Any], *, source: str, root: Path, models: ModelSettings
+) -> Suite:
+    """Build a suite from checked settings. `source` starts each error, such as "potato.yaml: suites.qa."."""
+    metrics: dict[str, Metric] = {}
+    for index, entry in enumerate(settings["evaluators"]):
+        with _naming(f"{source}evaluators[{index}]"):
+            metric = build_metric(entry, root, models)
+            if metrics.setdefault(metric.spec.key, metric) is not metric:
+                raise PotatoEvalError(f"two metrics are called {metric.spec.key!r}. Give one another `key`.")
+    function = settings.get("target")
+    with _naming(f"{source}target"):
+        if isinstance(function, str):
+            function = load_callable(function, root)
+        target = None if function is None else _as_target(function)
+    gate = dict(settings.get("gate", {}))
+    baselines = as_texts(gate.pop("baseline", ()))
+    gate.update({key: as_texts(gate[key]) for key in ("must_pass", "slice_by") if key in gate})
+    return Suite(
+        name=name,
+        dataset=settings.get("dataset", name),
+        target=target,
+        target_digest=source_digest(function),
+        metrics=tuple(metrics.values()),
+        policy=GatePolicy(**gate),
+        baselines=baselines,
+        splits=as_texts(settings.get("split", ())),
+        filters=as_texts(settings.get("filter", ())),
+        repeats=settings.get("repeats", 1),
+        concurrency=settings.get("concurrency", 1),
+        timeout=settings.get("timeout"),
+        retries=settings.get("retries", 0),
+    )
+
+
+def check_python_settings(settings: Mapping[str, Any], source: str) -> None:
+    """Hold settings given in Python to potato.yaml's schema. An object may stand wherever a name does."""
+
+    def plain(value: Any, key: Any = None) -> Any:
+        if isinstance(value, Mapping):
+            return {} if key == "params" else {name: plain(item, name) for name, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(item, key) for item in value]
+        is_code = callable(value) or hasattr(value, "evaluate")
+        return "code" if is_code and key in ("target", "evaluators", "name") else value
+
+    check_suite(plain(settings), source)
+
+
+def source_digest(function: Any) -> str:
+    """Tells a resumed run or a shard that the target was edited, even outside git."""
+    if function is None:
+        return ""
+    try:
+        return digest(inspect.getsource(function))
+    except (OSError, TypeError):
+        return type(function).__qualname__
+
+
+def _as_target(function: Callable[..., Any]) -> Target:
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # Some built-ins have none.
+        return lambda example, _: function(example.inputs)
+    except TypeError as error:
+        raise PotatoEvalError(str(error)) from None
+    names = [name for name in list(signature.parameters)[1:] if name in ("example", "repeat")]
+    try:
+        signature.bind(None, **dict.fromkeys(names))
+    except TypeError as error:
+        raise PotatoEvalError(
+            f"a target takes the inputs, then `example` and `repeat` if it names them: {error}."
+        ) from None
+
+    def target(example: Example, repeat: int) -> Any:
+        available = {"example": example, "repeat": repeat}
+        return function(example.inputs, **{name: available[name] for name in names})
+
+    return target
+
+
+def as_texts(value: Any) -> tuple[str, ...]:
+    """A setting that takes one text or several."""
+    return (value,) if isinstance(value, str) else tuple(value)
+
+
+@contextlib.contextmanager
+def _naming(place: str) -> Iterator[None]:
+    try:
+        yield
+    except PotatoEvalError as error:
+        raise PotatoEvalError(f"{place}: {error}") from error
