@@ -1,0 +1,64 @@
+"""`potato-eval init`: a small suite that runs at once."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from pathlib import Path
+
+import click
+
+from pytest_potato_eval.cli.output import say
+from pytest_potato_eval.config import Config
+from pytest_potato_eval.datasets import read_examples
+from pytest_potato_eval.errors import ConflictError
+from pytest_potato_eval.store import Store
+
+_STARTER = Path(__file__).with_name("starter")
+_DATASET, _TAG = "starter", "prod"
+_EXAMPLES = "starter_examples.jsonl"
+_FILES = {
+    "potato.yaml": "the suite: a dataset, a target and an evaluator",
+    "potato_eval_starter.py": "the target, which routes support tickets",
+    _EXAMPLES: "its examples, one a line",
+}
+_NEXT = f"""
+Next:
+  pytest potato.yaml --potato-tag baseline   # record a baseline
+  STARTER_BROKEN=1 pytest potato.yaml        # break the target: the gate fails
+  potato-eval serve                          # see what changed
+
+After you edit the examples:
+  potato-eval dataset import {_DATASET} {_EXAMPLES} --tag {_TAG}"""
+
+
+@click.command("init")
+def command() -> None:
+    """Write a starter suite in this folder. Nothing is overwritten."""
+    root = Path.cwd()
+    store = Store(Config(root=root).store_path)
+    _refuse_clashes(root, store)
+    with contextlib.ExitStack() as undo:  # Half a starter would only block the next try.
+        for name in _FILES:
+            with (root / name).open("xb") as file:
+                undo.callback((root / name).unlink)
+                file.write((_STARTER / name).read_bytes())
+        version = store.put_examples(_DATASET, read_examples(root / _EXAMPLES), note="Synthetic tickets")
+        undo.callback(store.delete_dataset, _DATASET)
+        store.tag_version(_DATASET, _TAG)
+        undo.pop_all()
+    for name, purpose in _FILES.items():
+        say(f"Wrote {name:<24}{purpose}")
+    where = store.path.relative_to(root) if store.path.is_relative_to(root) else store.path
+    say(f"Imported {version.example_count} examples into {where} as {_DATASET}@{_TAG}.")
+    say(_NEXT)
+
+
+def _refuse_clashes(root: Path, store: Store) -> None:
+    clashes = [name for name in _FILES if os.path.lexists(root / name)]
+    if not clashes and any(dataset.name == _DATASET for dataset in store.datasets()):
+        clashes.append(f"the dataset {_DATASET!r} in {store.path}")
+    if clashes:
+        raise ConflictError(
+            f"init would overwrite {', '.join(clashes)}, so it wrote nothing. Try it in an empty folder."
+        )
