@@ -21,7 +21,7 @@ def chat_row(row: dict[str, Any]) -> dict[str, Any]:
 
 
 def _messages(value: Any, role: str) -> Messages:
-    """Messages as they are; a lone field, such as `{"question": ...}`, as its value; all else as JSON text."""
+    """Messages as they are; a lone field, such as `{"question": ...}`, as its value; the rest as JSON."""
     if _is_message(value):
         return [value]
     if isinstance(value, list) and value and all(map(_is_message, value)):

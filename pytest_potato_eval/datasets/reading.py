@@ -131,7 +131,7 @@ class _Layout:
             if isinstance(row.get(column), str):
                 row[column] = decode(row[column], self._source, line)
         name, inputs, reference, metadata, split, assigned = map(row.get, self._whole)
-        fields = {
+        fields: dict[str, Any] = {
             "id": None if name is None else shape.checked_id(name),
             "inputs": inputs,
             "reference_outputs": reference,

@@ -15,7 +15,7 @@ TOO_LONG = f"longer than {MAX_ROW_CHARS // MIB} MiB, which is the limit for a ro
 
 
 def too_deep(value: Any, source: str) -> bool:
-    """Whether a value passes the nesting limit. `source`, its JSON text, spares nearly all values the walk."""
+    """Whether a value passes the nesting limit. `source`, its JSON text, spares most values the walk."""
     if len(source) <= 2 * MAX_NESTING or source.count("[") + source.count("{") <= MAX_NESTING:
         return False
     level = [value]

@@ -69,6 +69,14 @@ def settle_split(split: Any, metadata: dict[str, Any]) -> tuple[str, dict[str, A
     return inner, metadata
 
 
+def inherited_split(old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields that an example, given again without a split, keeps from its stored self."""
+    if has_chosen_split(new["split"], new["metadata"]) or not has_chosen_split(old["split"], old["metadata"]):
+        return {}
+    marker = {"split": old["split"]} if "split" in old["metadata"] else {}
+    return {"split": old["split"], "metadata": {**new["metadata"], **marker}}
+
+
 def chosen_split(split: Any, assigned: Any) -> Any:
     """Exports mark the default with `split_assigned: false`, so that it does not come back as a choice."""
     return None if assigned is False and split == DEFAULT_SPLIT else split

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from typing import Any, NoReturn
+from typing import Any
 
 import yaml
 
@@ -43,7 +43,7 @@ def parse_yaml_items(text: str, source: str, keys: tuple[str, ...]) -> list[tupl
             node for key, node in root.value if key.value in keys and isinstance(node, yaml.SequenceNode)
         ]
         if len(lists) > 1:
-            builder.refuse(lists[1], "a second list of rows; keep one in a file")
+            raise builder.error(lists[1], "a second list of rows; keep one in a file")
         root = lists[0] if lists else root
     nodes = root.value if isinstance(root, yaml.SequenceNode) else [root]
     return [(node.start_mark.line + 1, builder.value(node)) for node in nodes]
@@ -57,7 +57,8 @@ def _compose(text: str, source: str) -> Any:
         return yaml.compose(text, Loader=_Loader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        start = f" ({error.context}, line {error.context_mark.line + 1})" if error.context_mark else ""
+        context = error.context_mark
+        start = f" ({error.context}, line {context.line + 1})" if context else ""
         raise PotatoEvalError(f"{source}, line {line}: not valid YAML: {error.problem}{start}.") from None
     except (yaml.YAMLError, UnicodeError):
         found = yaml.reader.Reader.NON_PRINTABLE.search(text)
@@ -81,16 +82,16 @@ class _Builder:
         self._source = source
         self._budget = 4_000_000 + 200 * len(text)
 
-    def refuse(self, node: Any, problem: str) -> NoReturn:
-        raise PotatoEvalError(f"{self._source}, line {node.start_mark.line + 1}: {problem}.")
+    def error(self, node: Any, problem: str) -> PotatoEvalError:
+        return PotatoEvalError(f"{self._source}, line {node.start_mark.line + 1}: {problem}.")
 
     def value(self, node: Any, depth: int = 0) -> Any:
         scalar = isinstance(node, yaml.ScalarNode)
         self._budget -= _NODE_COST + len(node.value)
         if self._budget < 0:
-            self.refuse(node, "aliases expand to far more than the file's size, which is over the limit")
+            raise self.error(node, "aliases expand to far more than the file's size, which is over the limit")
         if depth > MAX_NESTING:
-            self.refuse(node, f"an alias refers to itself, or is {TOO_DEEP}")
+            raise self.error(node, f"an alias refers to itself, or is {TOO_DEEP}")
         kind = node.tag.removeprefix(_TAG)
         if scalar and (kind == "str" or kind in _PLAIN_SCALARS):
             return self._scalar(node, kind)
@@ -98,13 +99,13 @@ class _Builder:
             return [self.value(item, depth + 1) for item in node.value]
         if kind == "map" and isinstance(node, yaml.MappingNode):
             return self._mapping(node, depth + 1)
-        self.refuse(node, f"the tag {node.tag.replace(_TAG, '!!')} is not supported; quote the value")
+        raise self.error(node, f"the tag {node.tag.replace(_TAG, '!!')} is not supported; quote the value")
 
     def _scalar(self, node: Any, kind: str) -> Any:
         if kind in ("str", "merge"):
             return node.value
         if not re.fullmatch(_PLAIN_SCALARS[kind], node.value):
-            self.refuse(node, f"{node.value!r} is not a valid !!{kind}")
+            raise self.error(node, f"{node.value!r} is not a valid !!{kind}")
         if kind in ("null", "bool"):
             return None if kind == "null" else node.value.lower() == "true"
         if not math.isfinite(float(node.value)):  # Such as the commit hash 1234e567.
@@ -116,15 +117,15 @@ class _Builder:
         merged: dict[str, Any] = {}
         for key, item in node.value:
             if not isinstance(key, yaml.ScalarNode):
-                self.refuse(key, "a key must be text; quote a value that starts with {{")
+                raise self.error(key, "a key must be text; quote a value that starts with {{")
             value = self.value(item, depth)
             if key.tag == _TAG + "merge":
                 for base in value if isinstance(value, list) else [value]:
                     if not isinstance(base, dict):
-                        self.refuse(key, "<< takes a mapping or a list of mappings")
+                        raise self.error(key, "<< takes a mapping or a list of mappings")
                     merged = {**base, **merged}
             elif key.value in own:
-                self.refuse(key, f"duplicate key {key.value!r}")
+                raise self.error(key, f"duplicate key {key.value!r}")
             else:
                 own[key.value] = value
         return {**merged, **own} if merged else own

@@ -1,4 +1,4 @@
-"""Changes to a version's examples. Each takes the stored lines by id, and returns those of the next version."""
+"""Changes to a version's examples. Each takes the stored lines by id, and returns the next version's."""
 
 from __future__ import annotations
 
@@ -87,12 +87,7 @@ def _successor(old_line: str, new_line: str) -> str:
     if old_line == new_line:
         return old_line
     old, new = Example.from_json(json.loads(old_line)), json.loads(new_line)
-    if shape.has_chosen_split(old.split, old.metadata) and not shape.has_chosen_split(
-        new["split"], new["metadata"]
-    ):
-        new["split"] = old.split
-        if "split" in old.metadata:
-            new["metadata"]["split"] = old.split
+    new |= shape.inherited_split(old.to_json(), new)
     # Not ==, to which 1 and true are equal. The order of keys is no change.
     return old_line if digest(old.to_json()) == digest(new) else encode_line(new)
 

@@ -30,7 +30,9 @@ CREATE TABLE documents (kind TEXT, name TEXT, body TEXT NOT NULL, PRIMARY KEY (k
 CREATE TABLE examples (id INTEGER PRIMARY KEY, dataset TEXT NOT NULL, body TEXT NOT NULL);
 CREATE INDEX examples_by_dataset ON examples (dataset);
 -- `ranges` is a JSON list of [first, last] ids of examples, in the version's order.
-CREATE TABLE versions (dataset TEXT, version_id TEXT, ranges TEXT NOT NULL, PRIMARY KEY (dataset, version_id));
+CREATE TABLE versions (
+    dataset TEXT, version_id TEXT, ranges TEXT NOT NULL, PRIMARY KEY (dataset, version_id)
+);
 CREATE TABLE results (id INTEGER PRIMARY KEY, experiment TEXT NOT NULL, body TEXT NOT NULL);
 CREATE INDEX results_by_experiment ON results (experiment);
 COMMIT;

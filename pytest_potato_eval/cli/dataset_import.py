@@ -1,0 +1,110 @@
+"""`potato-eval dataset import`."""
+
+from __future__ import annotations
+
+import contextlib
+from pathlib import Path
+from typing import Any
+
+import click
+
+from pytest_potato_eval.cli.output import print_table, say
+from pytest_potato_eval.datasets.columns import Overrides
+from pytest_potato_eval.datasets.merging import merge
+from pytest_potato_eval.datasets.reading import Imported, read_dataset
+from pytest_potato_eval.errors import NotFoundError
+from pytest_potato_eval.files.bulk import gc_paused
+from pytest_potato_eval.files.rows import FORMATS
+from pytest_potato_eval.pipeline.project import Project
+from pytest_potato_eval.records import DatasetVersion
+from pytest_potato_eval.store import Store, check_tag
+from pytest_potato_eval.store.names import check_name
+from pytest_potato_eval.text import one_line, plural
+
+_FILE_OPTIONS = ("format", "encoding", "delimiter", "sheet", "header_line")
+
+
+def _column_option(flag: str, field: str, text: str) -> Any:
+    return click.option(flag, field, multiple=True, metavar="COLUMN", help=text)
+
+
+@click.command("import")
+@click.argument("name")
+@click.argument("file", type=click.Path(path_type=Path))
+@click.option("--tag", "tags", multiple=True, help="Tag the resulting version.")
+@click.option("--note", help="The version's note. Default: the file's name.")
+@click.option("--description", default="", help="The description of a new dataset.")
+@click.option("--replace", is_flag=True, help="Mirror the file: drop the examples that it lacks.")
+@click.option("--dry-run", is_flag=True, help="Show the mapping and the changes, and write nothing.")
+@_column_option("--input", "inputs", "The inputs. Repeat it to make an object of several columns.")
+@_column_option("--reference", "reference_outputs", "The reference outputs. Repeatable.")
+@_column_option("--output", "outputs", "The recorded outputs. Repeatable.")
+@_column_option("--id", "id", "The examples' ids.")
+@_column_option("--split-column", "split", "The examples' splits.")
+@_column_option("--metadata", "metadata", "Keep this column as metadata, whatever its name. Repeatable.")
+@_column_option("--json-column", "json", "Parse this column's text as JSON. Repeatable.")
+@click.option("--format", type=click.Choice(FORMATS), help="Default: by the file's suffix.")
+@click.option("--encoding", help="For a file in a code page, such as cp1252.")
+@click.option("--delimiter", help="The character between cells, or `tab`. Default: detected.")
+@click.option("--sheet", help="The sheet of a workbook that has several.")
+@click.option("--header-line", type=click.IntRange(1, 100_000), help="The header's line. Default: detected.")
+def import_file(
+    name: str,
+    file: Path,
+    tags: tuple[str, ...],
+    note: str | None,
+    description: str,
+    replace: bool,
+    dry_run: bool,
+    **options: Any,
+) -> None:
+    """Add and update examples by id, from JSONL, JSON, CSV, TSV, YAML or xlsx."""
+    check_name(name, "a dataset's name")
+    for tag in tags:
+        check_tag(tag)
+    if len(options["id"]) > 1 or len(options["split"]) > 1:
+        raise click.UsageError("--id and --split-column each take one column.")
+    if options["delimiter"] in ("tab", r"\t"):
+        options["delimiter"] = "\t"
+    file_options = {key: options.pop(key) for key in _FILE_OPTIONS}
+    store = Project.find().store
+    with gc_paused():
+        imported = read_dataset(file, Overrides(**options), **file_options)
+        _print_mapping(file, imported)
+        with contextlib.nullcontext() if dry_run else store.lock():
+            before = _latest(store, name)
+            examples, changes = merge(imported, store.examples(name) if before else [], replace=replace)
+            if dry_run:
+                say(f"First example: {one_line(examples[0].to_json(), 400)}")
+                say(f"Dry run, nothing written: {changes.summary()}.")
+                return
+            if description and name not in [dataset.name for dataset in store.datasets()]:
+                store.create_dataset(name, description)
+            note = f"import {file.name}" if note is None else note
+            version = store.put_examples(name, examples, replace=replace, note=note)
+            for tag in tags:
+                store.tag_version(name, tag, version.version_id)
+    outcome = "no change, so no new version" if version == before else changes.summary()
+    say(f"{name}@{version.version_id}: {plural(version.example_count, 'example')} ({outcome}).")
+    if tags:
+        say(f"Tagged {version.version_id} as {', '.join(tags)}.")
+    if not replace and (absent := version.example_count - len(examples)):
+        say(f"Kept {plural(absent, 'example')} that the file lacks; --replace drops them.")
+
+
+def _latest(store: Store, name: str) -> DatasetVersion | None:
+    try:
+        return store.version(name)
+    except NotFoundError:
+        return None
+
+
+def _print_mapping(file: Path, imported: Imported) -> None:
+    say(f"Read {plural(len(imported.examples), 'row')} from {file}.")
+    print_table(["column", "becomes"], imported.mapping)
+    for note in imported.notes:
+        say(note)
+    if imported.unnamed:
+        say(f"Made ids for {plural(len(imported.unnamed), 'row')} from their inputs and references.")
+    if not any(target.startswith("reference_outputs") for _, target in imported.mapping):
+        say("No column was taken as the reference. If there is one, name it with --reference COLUMN.")

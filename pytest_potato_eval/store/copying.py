@@ -1,0 +1,106 @@
+"""Copying a whole store, checking it on the way, into either kind of storage."""
+
+from __future__ import annotations
+
+import contextlib
+from collections import Counter
+from pathlib import Path
+
+from pytest_potato_eval.errors import ConflictError, NotFoundError
+from pytest_potato_eval.files.atomic import move_into_place
+from pytest_potato_eval.store.backend import KINDS, SQLITE_FILE, Source
+from pytest_potato_eval.store.collections import read_collection
+from pytest_potato_eval.store.documents import damaged
+from pytest_potato_eval.store.experiments import Experiments, read_tags
+from pytest_potato_eval.store.history import History
+from pytest_potato_eval.store.location import Location, holds, other_storage
+from pytest_potato_eval.store.names import check_name
+from pytest_potato_eval.store.parts import staged
+from pytest_potato_eval.store.potato_sqlite import PotatoSqlite
+from pytest_potato_eval.store.summaries import Summary
+
+
+def copy_store(source: Path, destination: Path, *, to: str, origin: str | None = None) -> Counter[str]:
+    """Copy everything, and count it. `origin` is the source's storage: by default whichever it holds."""
+    if not (holds(source, "file") or holds(source, "sqlite")):
+        raise NotFoundError(f"{source} holds no store. A store's folder is usually called eval_store.")
+    origin = origin or (other_storage(to) if holds(source, other_storage(to)) else to)
+    if not holds(source, origin):
+        raise NotFoundError(f"{source} holds no {origin} store.")
+    reader: Source = Location(source, origin).backend
+    if origin == "sqlite" and PotatoSqlite(source).recognised():
+        reader = PotatoSqlite(source)
+    target = Location(destination, to)
+    _require_empty(target)
+    with contextlib.ExitStack() as stack:
+        # A store with no lock folder has no writer here. It may be read-only, or Potato's: leave it as it is.
+        locked = {destination.resolve(), *([source.resolve()] if (source / ".local").is_dir() else [])}
+        for path in sorted(locked):
+            stack.enter_context(Location(path, to).local.lock())
+        _require_empty(target)
+        draft = Location(stack.enter_context(target.local.temporary()), to)
+        counts = _copy_datasets(reader, draft) + _copy_experiments(reader, draft)
+        for key in reader.names("collections"):
+            read_collection(reader, key)
+            draft.backend.write("collections", key, reader.read("collections", key) or b"")
+            counts["collection"] += 1
+        # Tags go first, so that a copy cut short reads as damage and never as "no baseline".
+        for name in (SQLITE_FILE, *KINDS):
+            if (draft.path / name).exists():
+                _set_aside(target, destination / name)
+                move_into_place(draft.path / name, destination / name)
+    return counts
+
+
+def _require_empty(target: Location) -> None:
+    if holds(target.path, target.storage):
+        raise ConflictError(
+            f"{target.path} already holds a {target.storage} store, and a copy never overwrites or merges. "
+            "Choose another folder with --destination."
+        )
+
+
+def _set_aside(target: Location, path: Path) -> None:
+    """A folder that holds no entry may still hold a user's files, which would be in the rename's way."""
+    if path.is_dir():
+        try:
+            path.rmdir()
+        except OSError:
+            kept = target.local.folder("set-aside") / f"{path.name}-{path.stat().st_mtime_ns}"
+            move_into_place(path, kept)
+
+
+def _copy_datasets(source: Source, draft: Location) -> Counter[str]:
+    counts = Counter[str]()
+    for name in source.names("datasets"):
+        history = History.load(source, name)
+        copy = History(history.dataset, dict(history.checksums))
+        draft.backend.write("datasets", name, copy.to_bytes())
+        for version in history.dataset.versions:
+            part = history.part(source, version)
+            if part.seal.sha256 is None:  # Potato's: check it before a seal vouches for it.
+                history.examples(source, version.version_id)
+            lines = (line for chunk in list(part.chunks()) for line in chunk[:-1].decode().split("\n"))
+            with staged(lines, draft.local, str(draft.path)) as (file, seal):
+                copy.checksums[version.version_id] = seal.sha256
+                draft.backend.write("datasets", name, copy.to_bytes(), (version.version_id, file))
+        counts.update({"dataset": 1, "version": len(history.dataset.versions)})
+    return counts
+
+
+def _copy_experiments(source: Source, draft: Location) -> Counter[str]:
+    counts, experiments = Counter[str](), Experiments(draft)
+    for name in source.names("experiments"):
+        check_name(name, "an experiment's id")
+        if summary := Summary.find(source, name):
+            experiments.save(summary.experiment, summary.results())
+            counts["experiment"] += 1
+    for key in source.names("tags"):
+        for tag, experiment_id in read_tags(source, key).items():
+            try:
+                experiments.tag(experiment_id, tag)
+            except NotFoundError:
+                problem = f"the tag {tag!r} names the missing experiment {experiment_id}"
+                raise damaged(source.where("tags", key), problem) from None
+            counts["experiment tag"] += 1
+    return counts
