@@ -33,6 +33,9 @@ class Workspace:
         self.env = {name: value for name, value in os.environ.items() if not name.startswith(LEAKS)}
         self.env["PATH"] = f"{BIN}{os.pathsep}{os.environ['PATH']}"
         self.env["COLUMNS"] = "160"
+        # Each run would otherwise compile the package again, and start a pool of threads for numpy.
+        self.env.pop("PYTHONDONTWRITEBYTECODE", None)
+        self.env["OPENBLAS_NUM_THREADS"] = "1"
 
     def write(self, name, text):
         file = self.path / name

@@ -73,7 +73,8 @@ class Controller:
             verdict = recording.finish(problems)
             self._verdicts.append(verdict)
             report_gate(session, verdict, self._places[suite], items[suite])
-        write_reports(self._invocation.reports, self._verdicts, self._invocation.project.store)
+        if self._verdicts:
+            write_reports(self._invocation.reports, self._verdicts, self._invocation.project.store)
 
     @pytest.hookimpl(trylast=True)
     def pytest_sessionfinish(self, session: pytest.Session) -> None:
