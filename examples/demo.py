@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 AGENT = Path(__file__).with_name("support_agent")
 GATE = ("pytest", "--potato-dataset", "agent-eval-v1@prod", "-q", "--potato-report=report.json")
@@ -15,44 +16,45 @@ GATE = ("pytest", "--potato-dataset", "agent-eval-v1@prod", "-q", "--potato-repo
 NOT_INHERITED = ("AGENT_", "POTATO_EVAL_", "PYTEST_ADDOPTS", "PYTEST_XDIST_", "GITHUB_")
 
 
-def step(folder, title, *options, env, code, verdict):
-    """Run the gate, and say whether it ended with this exit code and gave answers this verdict."""
-    command = [*GATE, *options]
-    settings = " ".join(f"{name}={value}" for name, value in env.items())
-    print(f"\n# {title}\n$ {settings} {shlex.join(command)}", flush=True)
+class Step(NamedTuple):
+    title: str
+    env: dict[str, str]
+    expected: tuple[int, str]  # The exit code, and the verdict on the answers: a crash exits 1 too.
+    options: tuple[str, ...] = ()
+
+
+STEPS = (
+    Step("Record a baseline", {"AGENT_SEED": "1"}, (0, "new"), ("--potato-tag", "baseline")),
+    Step("The same agent makes other slips: this should pass", {"AGENT_SEED": "2"}, (0, "no_change")),
+    Step("The agent has a bug: this should fail", {"AGENT_SEED": "2", "AGENT_BROKEN": "1"}, (1, "regressed")),
+)
+
+
+def run_step(folder, step):
+    """Run the gate, and say whether it went as expected."""
+    command = [*GATE, *step.options]
+    settings = " ".join(f"{name}={value}" for name, value in step.env.items())
+    print(f"\n# {step.title}\n$ {settings} {shlex.join(command)}", flush=True)
     report = folder / "report.json"
     report.unlink(missing_ok=True)
     inherited = {name: value for name, value in os.environ.items() if not name.startswith(NOT_INHERITED)}
-    ended = subprocess.run([sys.executable, "-m", *command], cwd=folder, env=inherited | env).returncode
-    # A crash exits 1 too, so the exit code alone would not show that the bug was caught.
-    metrics = json.loads(report.read_bytes())["suites"][0]["metrics"] if report.exists() else []
-    found = next((one["verdict"] for one in metrics if one["key"] == "answer" and not one["slice"]), None)
-    if (ended, found) != (code, verdict):
-        print(f"\nThe demo failed: expected exit {code} and {verdict!r}, got exit {ended} and {found!r}.")
-    return (ended, found) == (code, verdict)
+    code = subprocess.run([sys.executable, "-m", *command], cwd=folder, env=inherited | step.env).returncode
+    suites = json.loads(report.read_bytes())["suites"] if report.exists() else []
+    verdicts = {metric["key"]: metric["verdict"] for suite in suites for metric in suite["metrics"]}
+    found = code, verdicts.get("answer")
+    if found != step.expected:
+        print(f"\nThe demo failed: its exit code and verdict were {found}, not {step.expected}.")
+    return found == step.expected
 
 
 def main():
     with tempfile.TemporaryDirectory(prefix="potato-eval-demo-") as temporary:
         folder = Path(temporary) / AGENT.name
-        shutil.copytree(
-            AGENT, folder, ignore=shutil.ignore_patterns("experiments", "__pycache__", ".*_cache")
-        )
+        left_out = shutil.ignore_patterns("experiments", "tags", ".*", "__pycache__")
+        shutil.copytree(AGENT, folder, ignore=left_out)
         print(f"Working in a temporary copy of examples/{AGENT.name}, without its stored experiments.")
-        steps = [
-            ("Record a baseline", ["--potato-tag", "baseline"], {"AGENT_SEED": "1"}, 0, "new"),
-            ("The same agent makes other slips: this should pass", [], {"AGENT_SEED": "2"}, 0, "no_change"),
-            (
-                "The agent has a bug: this should fail",
-                [],
-                {"AGENT_SEED": "2", "AGENT_BROKEN": "1"},
-                1,
-                "regressed",
-            ),
-        ]
-        for title, options, env, code, verdict in steps:
-            if not step(folder, title, *options, env=env, code=code, verdict=verdict):
-                return 1
+        if not all(run_step(folder, step) for step in STEPS):
+            return 1
     print("\nThe demo went as it should: noise passed the gate, and the real regression failed it.")
     return 0
 

@@ -71,7 +71,7 @@ def test_the_demo_fails_when_pytest_does_not_run_the_gate(workspace):
     ran = workspace.run(
         sys.executable, EXAMPLES / "demo.py", env={"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}, code=1
     )
-    assert "expected exit 0 and 'new', got exit 4" in ran.stdout
+    assert "were (4, None), not (0, 'new')" in ran.stdout
 
 
 def test_the_dataset_is_varied():
