@@ -26,7 +26,7 @@ def decide(candidate: Run, baselines: Sequence[Baseline], rows: Sequence[Row] | 
     rows = sorted(rows, key=lambda row: row.id)  # The verdict must not depend on what finished first.
     if experiment.shard:
         return _shard_verdict(experiment, rows)
-    questions = list(_questions(experiment, rows, baselines))
+    questions = list(questions_of(experiment, rows, baselines))
     changes = iter(
         stats.compare(
             [question.series(policy) for question in questions if question.comparable],
@@ -45,7 +45,7 @@ def decide(candidate: Run, baselines: Sequence[Baseline], rows: Sequence[Row] | 
         comparisons=tuple(_comparison(experiment, rows, baseline) for baseline in baselines),
         metrics=with_evidence(metrics, candidate, [baseline.run for baseline in baselines]),
         problems=(*experiment.problems, *_problems(experiment, metrics)),
-        notes=tuple(dict.fromkeys(_notes(experiment, questions, baselines))),
+        notes=tuple(dict.fromkeys([*_notes(experiment, questions, baselines), *_blind_spots(metrics)])),
     )
 
 
@@ -64,7 +64,7 @@ def aggregates(experiment: Experiment, rows: Sequence[Row]) -> dict[str, Aggrega
     return found
 
 
-def _questions(
+def questions_of(
     experiment: Experiment, rows: Sequence[Row], baselines: Sequence[Baseline]
 ) -> Iterator[Question]:
     against: Sequence[Baseline | None] = baselines or [None]
@@ -143,6 +143,14 @@ def _notes(
             f"Warning: only {plural(min(units), unit)}. With fewer than {FEW_PAIRS}, "
             "noise fails builds more often and only a large drop shows."
         )
+
+
+def _blind_spots(metrics: Sequence[MetricVerdict]) -> Iterator[str]:
+    compared = [
+        metric for metric in metrics if metric.slice and metric.spec.gate and metric.delta is not None
+    ]
+    if blind := sorted({str(m.slice) for m in compared if m.detectable_drop is None and m.passed}):
+        yield f"Warning: too small to show a drop, so use must_pass or add examples: {', '.join(blind)}."
 
 
 def _metric_notes(question: Question) -> Iterator[str]:

@@ -14,7 +14,7 @@ from pytest_potato_eval import stats
 from pytest_potato_eval.gate import limits
 from pytest_potato_eval.gate.pairing import Baseline, Entry, Pair, gain, min_effect, pairs_of
 from pytest_potato_eval.gate.verdicts import Fall, MetricVerdict, Outcome
-from pytest_potato_eval.records import GatePolicy, MetricSpec
+from pytest_potato_eval.records import MEASURES, GatePolicy, MetricSpec
 
 FALLS_SHOWN = 5
 
@@ -50,7 +50,16 @@ class Question:
             clusters=[pair.entry.row.cluster for pair in self.pairs] if policy.cluster_by else None,
             gated=self.metric.gate,
             subgroup=self.slice is not None,
+            span=self._span(),
         )
+
+    def _span(self) -> float:
+        """What an example can lose: 1 on the usual scale, else the range of the scores seen."""
+        seen = [score for pair in self.pairs for score in (pair.before, pair.after)]
+        low, high = min(seen), max(seen)
+        if low >= 0 and high <= 1 and self.metric.evaluator not in MEASURES:
+            return 1.0
+        return high - low or abs(high) or 1.0
 
 
 def answer(

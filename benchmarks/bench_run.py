@@ -1,0 +1,156 @@
+"""Whole commands, timed in turns against what they are compared with. Exits 1 if a target is missed.
+
+Give names to run only some: idle, pytest, run, concurrency, scale.
+"""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from pytest_potato_eval import Store
+
+BIN = Path(sys.executable).parent
+PYTEST = [BIN / "pytest", "-q", "-p", "no:cacheprovider"]
+WITH_PLUGIN = [*PYTEST, "-p", "pytest_potato_eval.plugin"]
+RUN = [BIN / "potato-eval", "run"]
+
+APP = """
+import asyncio, time
+
+def answer(inputs):
+    n = inputs["n"]
+    return f"The answer is {2 * n + (n % 10 == 0)}."
+
+def wordy(inputs):
+    return f"{inputs['n']:08} " * 10_000
+
+def sleepy(inputs):
+    time.sleep(0.1)
+    return answer(inputs)
+
+async def sleepy_async(inputs):
+    await asyncio.sleep(0.1)
+    return answer(inputs)
+"""
+PYDANTIC_EVALS = """
+from dataclasses import dataclass
+from pydantic_evals import Case, Dataset
+from pydantic_evals.evaluators import Contains, EqualsExpected, Evaluator
+from rapidfuzz.distance import Levenshtein
+from app import answer
+
+@dataclass
+class EditDistance(Evaluator):
+    def evaluate(self, ctx):
+        return Levenshtein.normalized_similarity(ctx.output, ctx.expected_output)
+
+cases = [Case(name=f"e{n}", inputs={"n": n}, expected_output=f"The answer is {2 * n}.") for n in range(3000)]
+evaluators = [EqualsExpected(), Contains("answer"), EditDistance()]
+report = Dataset(name="bench", cases=cases, evaluators=evaluators).evaluate_sync(answer, progress=False)
+assert len(report.cases) == 3000 and not report.failures
+"""
+CHEAP = "[exact_match, {name: contains, params: {substring: answer}}, edit_distance]"
+
+
+def measure(folder, command):
+    """Seconds and peak memory in MB."""
+    env = {name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "GITHUB_"))}
+    env["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"
+    start = time.perf_counter()
+    with subprocess.Popen(command, cwd=folder, env=env, stdout=subprocess.DEVNULL) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    assert status == 0, command
+    return time.perf_counter() - start, usage.ru_maxrss / 1024
+
+
+def in_turns(folder, commands, turns=5):
+    """Each command's median seconds and memory, after one turn that warms caches."""
+    found = [[measure(folder, command) for command in commands] for _ in range(turns + 1)][1:]
+    return [tuple(map(statistics.median, zip(*runs, strict=True))) for runs in zip(*found, strict=True)]
+
+
+def add_suite(folder, name, count, settings=f"target: app:answer, evaluators: {CHEAP}"):
+    """A dataset, its suite and a baseline, so that every timed run is stored and gated."""
+    store = Store(folder / "eval_store")
+    store.create_dataset(name)
+    rows = (
+        {"id": f"e{n}", "inputs": {"n": n}, "reference_outputs": f"The answer is {2 * n}."}
+        for n in range(count)
+    )
+    store.add_examples(name, rows)
+    with (folder / "potato.yaml").open("a") as config:
+        config.write(f"  {name}: {{{settings}}}\n")
+    measure(folder, [*RUN, name, "--tag", "baseline"])
+
+
+def check(what, ours, theirs, target, unit="s"):
+    ratio = ours / theirs
+    print(
+        f"{what}: {ours:.2f} {unit} against {theirs:.2f} {unit}, {ratio:.2f}x (target: at most {target:.2f}x)"
+    )
+    return ratio <= target
+
+
+def idle(folder):
+    (folder / "test_one.py").write_text("def test_one(): pass")
+    ours, bare = in_turns(folder, [WITH_PLUGIN, PYTEST], turns=41)
+    yield check("idle plugin / bare pytest", ours[0], bare[0], 1.05)
+
+
+def pytest(folder):
+    add_suite(folder, "bench", 3000)
+    (folder / "empty.py").write_text(
+        "import pytest\n@pytest.mark.parametrize('n', range(9000))\ndef test_it(n): pass"
+    )
+    ours, empty = in_turns(folder, [[*WITH_PLUGIN, "--potato-dataset", "bench"], [*PYTEST, "empty.py"]])
+    yield check("pytest, 3,000 x 3 / 9,000 empty tests", ours[0], empty[0], 1.15)
+
+
+def run(folder):
+    add_suite(folder, "bench", 3000)
+    (folder / "theirs.py").write_text(PYDANTIC_EVALS)
+    ours, theirs = in_turns(folder, [[*RUN, "bench"], [sys.executable, "theirs.py"]])
+    yield check("potato-eval run / pydantic-evals", ours[0], theirs[0], 1 / 3)
+
+
+def concurrency(folder):
+    """Start-up is what the same command takes on one example with an instant target."""
+    add_suite(folder, "start", 1, "target: app:answer, evaluators: [exact_match]")
+    for target in ("sleepy", "sleepy_async"):
+        add_suite(folder, target, 500, f"target: app:{target}, concurrency: 50, evaluators: [exact_match]")
+        for door, command in (("run", RUN), ("pytest", [*WITH_PLUGIN, "--potato-dataset"])):
+            whole, start = in_turns(folder, [[*command, target], [*command, "start"]])
+            yield check(f"{door}, 500 x 100 ms, 50 at once, {target} / ideal", whole[0] - start[0], 1, 1.5)
+
+
+def scale(folder):
+    add_suite(folder, "small", 3000)
+    add_suite(folder, "large", 30_000)
+    add_suite(folder, "wordy", 3000, "target: app:wordy, evaluators: [exact_match]")
+    for door, command in (("run", RUN), ("pytest", [*WITH_PLUGIN, "--potato-dataset"])):
+        small, large, wordy = in_turns(
+            folder, [[*command, name] for name in ("small", "large", "wordy")], turns=1
+        )
+        yield check(f"{door}, time, 30,000 / 3,000", large[0], small[0], 11)
+        yield check(f"{door}, memory, 30,000 / 3,000", large[1], small[1], 11, "MB")
+        yield check(f"{door}, memory with 270 MB of outputs / with short ones", wordy[1], small[1], 1.5, "MB")
+
+
+def main():
+    benchmarks = {function.__name__: function for function in (idle, pytest, run, concurrency, scale)}
+    met = []
+    for name in sys.argv[1:] or benchmarks:
+        with tempfile.TemporaryDirectory() as path:
+            folder = Path(path)
+            (folder / "app.py").write_text(APP)
+            (folder / "potato.yaml").write_text("suites:\n")
+            met += benchmarks[name](folder)
+    return 0 if all(met) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
