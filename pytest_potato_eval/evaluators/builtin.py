@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+import os
 import types
 import typing
 from collections import abc
@@ -22,12 +23,12 @@ _TYPE_NAMES = {
     abc.Sequence: "a list",
     abc.Mapping: "a mapping",
     abc.Callable: "a function",
+    os.PathLike: "a path",
 }
 
 
-def trusted_field() -> Any:
-    """A parameter that reaches files, code or the network. No remote caller sets it; no repr shows it."""
-    return dataclasses.field(default=None, repr=False, metadata={"trusted": True})
+# Marks a parameter that reaches files, code or the network. No remote caller sets it; it is not stored.
+TRUSTED = {"trusted": True}
 
 
 @dataclasses.dataclass(eq=False)
@@ -39,7 +40,7 @@ class Builtin(Evaluator):
 
     def __post_init__(self) -> None:
         self.key = self.key or (self.name if "name" in vars(type(self)) else type(self).key)
-        for name, hint in _parameter_types(type(self)).items():
+        for name, hint in parameter_types(type(self)).items():
             check_type(getattr(self, name), hint, f"{self.name}: {name}")
         self._prepare()
 
@@ -56,21 +57,20 @@ class Builtin(Evaluator):
         return EvaluationResult(self.key, float(passed), passed, comment, metadata)
 
     def settings(self) -> dict[str, Any]:
-        from pytest_potato_eval.evaluators.identity import describe
+        from pytest_potato_eval.evaluators.identity import describe, object_identity
 
         fields = [field for field in dataclasses.fields(self) if field.name != "key"]
         params = {f.name: describe(getattr(self, f.name)) for f in fields if not f.metadata.get("trusted")}
         settings = {"evaluator": self.name, "params": params}
         # Our own source is left out, so that an upgrade keeps baselines comparable. A user's is not.
-        if "name" not in vars(type(self)) or not type(self).__module__.startswith(__package__):
-            from pytest_potato_eval.evaluators.identity import object_identity
-
-            settings["subclass"] = object_identity(self, ignore=[f.name for f in dataclasses.fields(self)])
+        if not type(self).__module__.startswith(__package__):
+            ours = ["key", "_project", "_connection", *(field.name for field in fields)]
+            settings["subclass"] = object_identity(self, ignore=ours)
         return settings
 
 
 @functools.cache
-def _parameter_types(cls: type) -> dict[str, Any]:
+def parameter_types(cls: type) -> dict[str, Any]:
     ours = next(base for base in cls.__mro__ if base.__module__.startswith(__package__))
     hints = typing.get_type_hints(ours)
     return {field.name: hints[field.name] for field in dataclasses.fields(ours)}
@@ -80,18 +80,18 @@ def check_type(value: Any, hint: Any, where: str) -> None:
     """Raise unless the value is of the annotated type, naming the nearest choice where there are choices."""
     if _fits(value, hint):
         return
-    choices = [
-        choice
-        for option in _options(hint)
-        if typing.get_origin(option) is Literal
-        for choice in typing.get_args(option)
-    ]
+    choices = choices_of(hint)
     advice = did_you_mean(value, choices) if isinstance(value, str) else ""
     shown = repr(value) if isinstance(value, int | float | None) or choices else f"a {type(value).__name__}"
-    raise PotatoEvalError(f"{where} must be {type_in_words(hint)}, not {shown}.{advice}")
+    raise PotatoEvalError(f"{where} must be {_type_in_words(hint)}, not {shown}.{advice}")
 
 
-def type_in_words(hint: Any) -> str:
+def choices_of(hint: Any) -> list[str]:
+    literals = (option for option in _options(hint) if typing.get_origin(option) is Literal)
+    return [choice for literal in literals for choice in typing.get_args(literal)]
+
+
+def _type_in_words(hint: Any) -> str:
     return " or ".join(_option_in_words(option) for option in _options(hint))
 
 

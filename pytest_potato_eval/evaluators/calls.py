@@ -5,7 +5,6 @@ from __future__ import annotations
 import ast
 import json
 import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -106,7 +105,8 @@ def is_tool_name(text: str) -> bool:
 
 def calls_from_text(text: str) -> list[ToolCall] | None:
     """The calls in text such as `search({"q": 1})` or `search(q=1)`, or None if it is anything else."""
-    calls, position, text = [], 0, text.strip().strip("`").rstrip(";")
+    calls: list[ToolCall] = []
+    position, text = 0, text.strip().strip("`").rstrip(";")
     while position < len(text):
         start = _CALL_START.match(text, position)
         if not start:
@@ -155,8 +155,6 @@ def _literal(text: str) -> Any:
     except (ValueError, RecursionError):
         pass
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Of unknown escapes, as in a Windows path.
-            return to_json_value(ast.literal_eval(text.strip()))
+        return to_json_value(ast.literal_eval(text.strip()))
     except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
         return text

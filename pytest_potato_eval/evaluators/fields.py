@@ -151,7 +151,8 @@ class ComparesAnswers(ReadsBoth):
 
 
 def _only_key(value: Any) -> str | None:
-    return next(iter(value)) if isinstance(value, dict) and len(value) == 1 else None
+    is_lone = isinstance(value, dict) and len(value) == 1 and "any_of" not in value
+    return next(iter(value)) if is_lone else None
 
 
 def _offers(value: Any, name: str) -> bool:

@@ -36,7 +36,7 @@ def parameters_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
 
 def bind_arguments(function: Callable[..., Any], available: Sequence[str]) -> tuple[str, ...]:
     """Which of the available names the callable asks for. With `**kwargs` it asks for all of them."""
-    asked = set()
+    asked: set[str] = set()
     for parameter in parameters_of(function):
         if parameter.kind is _Kind.VAR_KEYWORD:
             asked.update(available)

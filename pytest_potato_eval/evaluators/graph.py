@@ -61,7 +61,7 @@ def _turns(value: Any, side: str) -> list[list[str]]:
     if isinstance(value, list) and value and all(map(_is_names, value)):
         return value
     raise UnscorableError(
-        f"the {side} is not a graph trajectory. Give what agentevals' extract_langgraph_trajectory_from_thread "
+        f"the {side} is not a graph trajectory. Give what extract_langgraph_trajectory_from_thread "
         'returns, or {"steps": [["__start__", "node", ...]]}.'
     )
 

@@ -11,6 +11,7 @@ import re
 import sys
 from collections.abc import Collection, Mapping
 from decimal import Decimal
+from pathlib import PurePath
 from types import FunctionType
 from typing import Any
 
@@ -23,11 +24,12 @@ _SECRET_NAME = re.compile(
     r"|auth|authorization)$",
     re.IGNORECASE,
 )
+_MAX_OBJECT_DEPTH = 8  # Enough for a user's own objects, and short of every layer of a neural network.
 _Seen = tuple[int, ...]  # The objects being described, so that one that holds itself ends.
 
 
 def describe(value: Any, seen: _Seen = ()) -> Any:
-    """A parameter as JSON. An object that is not data or code, such as a client or a path, is only its type."""
+    """A parameter as JSON. An object that is neither data nor code, such as a client, is only its type."""
     if value is None or isinstance(value, str | int | float):
         return to_json_value(value)
     if id(value) in seen:
@@ -40,9 +42,8 @@ def describe(value: Any, seen: _Seen = ()) -> Any:
     if isinstance(value, set | frozenset):
         return sorted((describe(item, inside) for item in value), key=digest)
     if isinstance(value, Evaluator):
-        return (
-            value.settings() if not seen[1:] or _is_ours(type(value)) else object_identity(value, seen=seen)
-        )
+        has_own_settings = type(value).settings is not Evaluator.settings
+        return value.settings() if has_own_settings else object_identity(value, ignore=("key",), seen=seen)
     if callable(value):
         return callable_identity(value, seen)
     return _describe_object(value, inside)
@@ -61,9 +62,13 @@ def _describe_object(value: Any, seen: _Seen) -> Any:
         return [describe(value.pattern), int(value.flags)]
     if type(value).__module__ == "numpy" and hasattr(value, "tolist"):
         return describe(value.tolist(), seen)
+    if isinstance(value, PurePath):  # Its folder differs between machines.
+        return value.name
     if dataclasses.is_dataclass(value):
         return _named({field.name: getattr(value, field.name) for field in dataclasses.fields(value)}, seen)
-    return "<path>" if hasattr(value, "__fspath__") else f"<{type(value).__name__}>"
+    if hasattr(type(value), "model_fields"):  # pydantic
+        return _named({name: getattr(value, name, None) for name in type(value).model_fields}, seen)
+    return f"<{type(value).__name__}>"
 
 
 def _named(values: Mapping[str, Any], seen: _Seen) -> dict[str, Any]:
@@ -85,8 +90,8 @@ def callable_identity(function: Any, seen: _Seen = ()) -> dict[str, Any]:
     """A callable's name, code and bound values. Not its module: moving a file changes nothing."""
     inside = (*seen, id(function))
     if isinstance(function, functools.partial):
-        bound = {"args": describe(function.args, inside), "keywords": _named(function.keywords, inside)}
-        return {**bound, "function": callable_identity(function.func, inside)}
+        bound = digest([describe(function.args, inside), _named(function.keywords, inside)])
+        return {"bound": bound, "function": callable_identity(function.func, inside)}
     if inspect.ismethod(function):
         owner = function.__self__
         if inspect.isclass(owner):
@@ -131,6 +136,8 @@ def object_identity(
     value: Any, *, ignore: Collection[str] = (), entry: str = "evaluate", seen: _Seen = ()
 ) -> dict[str, Any]:
     """An object's classes and attributes, less those that its `entry` method changes: counters and caches."""
+    if len(seen) > _MAX_OBJECT_DEPTH:
+        return {"name": type(value).__name__}
     classes = _users_classes(type(value))
     state = {*ignore, *source.changing_attributes(classes, [entry])}
     attributes = {

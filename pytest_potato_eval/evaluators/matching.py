@@ -17,7 +17,7 @@ ArgsRule = ArgsMode | Sequence[str] | Callable[[dict[str, Any], dict[str, Any]],
 
 @dataclass(frozen=True)
 class CallMatcher:
-    """Compares an agent's calls with a reference's, under one rule for arguments and others for some tools."""
+    """Compares an agent's calls with a reference's, by one rule for arguments and others for some tools."""
 
     default: ArgsMode
     overrides: Mapping[str, ArgsRule] = field(default_factory=dict)

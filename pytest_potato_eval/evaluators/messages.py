@@ -8,10 +8,10 @@ from typing import Any
 
 from pytest_potato_eval.evaluators.base import UnscorableError
 from pytest_potato_eval.evaluators.calls import ToolCall, UnknownShapeError
-from pytest_potato_eval.evaluators.steps import Fields, Said, Step, fields_of, read_item
+from pytest_potato_eval.evaluators.steps import HINTS_AT_CALLS, Fields, Said, Step, fields_of, read_item
 
 # Keys under which a record holds its trajectory. The general ones count only when no other is there.
-WRAPPERS = (
+_WRAPPERS = (
     "messages",
     "conversation",
     "trajectory",
@@ -24,6 +24,7 @@ WRAPPERS = (
     "expected_trajectory",
 )
 _GENERAL_WRAPPERS = ("output", "outputs", "response", "message", "steps", "actions", "calls")
+_DEFINITIONS = ("tools", "functions", "tool_definitions", "available_tools")
 _MAX_NESTING = 20
 
 
@@ -84,7 +85,7 @@ def _read_record(fields: Fields, depth: int) -> list[Step]:
     for key, inner in (("choices", "message"), ("candidates", "content")):  # OpenAI; Gemini
         if isinstance(fields.get(key), list) and fields[key]:
             return _read((fields_of(fields[key][0]) or {}).get(inner), depth + 1)
-    keys = [key for key in WRAPPERS if fields.get(key) is not None]
+    keys = [key for key in _WRAPPERS if fields.get(key) is not None]
     keys = keys or [key for key in _GENERAL_WRAPPERS if _is_structure(fields.get(key))]
     if not keys:
         raise UnknownShapeError("this as messages or tool calls", fields)
@@ -92,7 +93,16 @@ def _read_record(fields: Fields, depth: int) -> list[Step]:
     with_calls = [key for key, steps in readings.items() if _calls(steps)]
     if any(_calls(readings[key]) != _calls(readings[with_calls[0]]) for key in with_calls[1:]):
         raise UnscorableError(f"{' and '.join(with_calls)} hold different calls.")
+    if not with_calls and (
+        unread := [key for key in fields if key not in keys and _may_hold_calls(key, fields[key])]
+    ):
+        raise UnscorableError(f"{keys[0]} holds no calls, but {unread[0]} may.")
     return readings[(with_calls or keys)[0]]
+
+
+def _may_hold_calls(key: Any, value: Any) -> bool:
+    is_hinted = HINTS_AT_CALLS.search(str(key)) or str(key).endswith("steps")
+    return bool(is_hinted and key not in _DEFINITIONS and isinstance(value, list | tuple) and value)
 
 
 def _is_structure(value: Any) -> bool:
@@ -108,7 +118,7 @@ def _read_exchanges(exchanges: Sequence[Fields], depth: int) -> list[Step]:
     request = fields_of(exchanges[-1]["request"]) or {}
     history = request.get("input", request)  # The Responses API's name for it.
     steps = [Said("user", history)] if isinstance(history, str) else _read(history, depth + 1)
-    remaining = iter(_calls([*steps]))
+    remaining = iter(_calls(steps))
     for exchange in exchanges[:-1]:
         if not all(call in remaining for call in _calls(_read(exchange["response"], depth + 1))):
             raise UnscorableError("the last request does not repeat the calls of the responses before it.")

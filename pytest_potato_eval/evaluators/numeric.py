@@ -40,7 +40,7 @@ def _written(number: Fraction) -> str:
 
 @dataclass(eq=False)
 class NumericMatch(ComparesAnswers):
-    """The last number in the output, or the one that `pattern` picks, is within a tolerance of the reference."""
+    """The output's last number, or the one that `pattern` picks, is within a tolerance of the reference."""
 
     name = "numeric_match"
     tolerance: float = 0

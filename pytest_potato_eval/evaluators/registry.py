@@ -12,7 +12,7 @@ from typing import Any, TypeVar, overload
 
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.evaluators.base import Evaluator
-from pytest_potato_eval.evaluators.builtin import Builtin
+from pytest_potato_eval.evaluators.builtin import Builtin, choices_of, parameter_types
 from pytest_potato_eval.evaluators.functions import ARGUMENTS, as_evaluator, name_of, parameters_of
 
 Factory = Callable[..., Any]
@@ -97,11 +97,17 @@ def register_evaluator(name: str, evaluator: Factory | None = None) -> Any:
     ):
         raise PotatoEvalError(f"the evaluator name {name!r} is taken.")
     _registered[name] = evaluator
+    if (
+        inspect.isclass(evaluator)
+        and issubclass(evaluator, Evaluator)
+        and evaluator.key == evaluator.__name__
+    ):
+        evaluator.key = name
     return evaluator
 
 
 def list_evaluators() -> list[dict[str, Any]]:
-    """Each evaluator's `name`, `description` and `params` (`name`, `required`, `default`)."""
+    """Each evaluator's `name`, `description` and `params` (`name`, `required`, `default`, `choices`)."""
     _load_plugins()
     return [_entry(name, _find(name)) for name in (*BUILTINS, *sorted(_registered))]
 
@@ -137,14 +143,17 @@ def _origin(factory: Factory) -> tuple[str | None, str]:
 def _entry(name: str, factory: Factory) -> dict[str, Any]:
     from pytest_potato_eval.evaluators.identity import describe
 
+    hints = parameter_types(factory) if isinstance(factory, type) and issubclass(factory, Builtin) else {}
     params = [
         {
-            "name": p.name,
-            "required": p.default is p.empty,
-            "default": None if p.default is p.empty else describe(p.default),
+            "name": parameter.name,
+            "required": parameter.default is parameter.empty,
+            "default": None if parameter.default is parameter.empty else describe(parameter.default),
+            "choices": choices_of(hints.get(parameter.name)),
         }
-        for p in parameters_of(factory)
-        if p.name not in (*ARGUMENTS, "key") and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
+        for parameter in parameters_of(factory)
+        if parameter.name not in (*ARGUMENTS, "key")
+        and parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
     ]
     summary = inspect.cleandoc(factory.__doc__ or "").partition("\n\n")[0]
     return {"name": name, "description": " ".join(summary.split()), "params": params}

@@ -25,7 +25,7 @@ _deadline: ContextVar[float] = ContextVar("deadline")
 
 def make_validator(schema: Mapping[str, Any]) -> Any:
     try:
-        draft = jsonschema.validators.validator_for(schema, default=jsonschema.Draft202012Validator)
+        draft: Any = jsonschema.validators.validator_for(schema, default=jsonschema.Draft202012Validator)
         # No format checker: it would refuse patterns such as \p{L}, which `re` lacks.
         draft.check_schema(schema, format_checker=None)
     except jsonschema.SchemaError as error:

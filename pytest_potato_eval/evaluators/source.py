@@ -97,9 +97,8 @@ def _parse(source: str) -> ast.Module:
 def _definitions_of(code: CodeType, tree: ast.Module) -> list[ast.AST]:
     if code.co_name == "<lambda>":
         lambdas = [n for n in ast.walk(tree) if isinstance(n, ast.Lambda) and n.lineno == code.co_firstlineno]
-        if len(lambdas) > 1:
-            return [node for node in lambdas if _compiles_to(node, code)][:1] or [*lambdas]
-        return [*lambdas]
+        exact = [node for node in lambdas if len(lambdas) > 1 and _compiles_to(node, code)]
+        return [*(exact[:1] or lambdas)]
     return [
         node
         for node in ast.walk(tree)
@@ -110,7 +109,7 @@ def _definitions_of(code: CodeType, tree: ast.Module) -> list[ast.AST]:
 
 
 def _compiles_to(node: ast.Lambda, code: CodeType) -> bool:
-    """Tells apart lambdas that share a line. The outer lambda supplies the variables that ours closes over."""
+    """Tells apart lambdas that share a line. The outer lambda supplies the variables of a closure."""
     compiled = compile(f"lambda {', '.join(code.co_freevars)}: {ast.unparse(node)}", "", "eval")
     for _ in range(2):
         compiled = [const for const in compiled.co_consts if isinstance(const, CodeType)][-1]

@@ -69,9 +69,11 @@ _SILENT_PARTS = {
 }
 _SILENT_PARTS |= {"thought"}
 
+_UNTYPED_CALL_PARTS = ("function", "functionCall", "function_call", "functionResponse", "function_response")
+
 _CALL_FIELDS = ("tool_calls", "invalid_tool_calls", "function_call")
 _READ_FIELDS = {*_CALL_FIELDS, "tool_call_chunks", "tool_call_id"}
-_HINTS_AT_CALLS = re.compile(
+HINTS_AT_CALLS = re.compile(
     r"(?:^|_)(?:tool|function|action|call)s?(?![a-z])|(?:Tool|Function|Action|Call)s?(?![a-z])"
 )
 
@@ -121,6 +123,8 @@ def read_item(item: Any) -> list[Step] | None:
         return _message(fields)
     if "type" not in fields and any(isinstance(fields.get(key), str) for key in (*NAME_KEYS, "function")):
         return None if _names_a_record(fields) else [_call(fields)]
+    if "type" not in fields and not any(map(fields.get, _UNTYPED_CALL_PARTS)):
+        return None  # Outside a message, {"text": ...} is an answer and says nothing of calls.
     return _block(fields, "assistant")
 
 
@@ -174,8 +178,7 @@ def _message(fields: Fields) -> list[Step]:
 
 def _refuse_hidden_calls(fields: Fields) -> None:
     hinted = any(
-        value and key not in _READ_FIELDS and _HINTS_AT_CALLS.search(str(key))
-        for key, value in fields.items()
+        value and key not in _READ_FIELDS and HINTS_AT_CALLS.search(str(key)) for key, value in fields.items()
     )
     if hinted or not fields.keys() & {"content", "parts", "refusal", *_CALL_FIELDS}:
         raise UnknownShapeError("an assistant's message", fields)

@@ -7,8 +7,10 @@ from typing import Any
 
 from pytest_potato_eval.evaluators.base import EvaluationResult, UnscorableError
 from pytest_potato_eval.evaluators.differences import differences, json_equal, listed, shown
-from pytest_potato_eval.evaluators.fields import ComparesAnswers, single
+from pytest_potato_eval.evaluators.fields import ANSWER_KEYS, ComparesAnswers, single
 from pytest_potato_eval.text import as_text
+
+_WRAPPERS = {*ANSWER_KEYS, "any_of", "expected", "expected_output", "ground_truth", "ideal", "reference"}
 
 
 def _one_of(references: list[Any]) -> str:
@@ -28,7 +30,7 @@ class ExactMatch(ComparesAnswers):
     ) -> EvaluationResult:
         if not isinstance(outputs, str):
             output, reference = self._output(outputs), self._reference(reference_outputs)
-            if _same_fields(output, reference):
+            if _are_records(output, reference):
                 problems = list(differences(self._plain(output), self._plain(reference)))
                 return self._verdict(not problems, listed(problems))
         answer, references = self._answers(outputs, reference_outputs)
@@ -50,13 +52,15 @@ class ExactMatch(ComparesAnswers):
         return [self._plain(item) for item in value] if isinstance(value, list) else value
 
 
-def _same_fields(output: Any, reference: Any) -> bool:
-    """Two records with the same several fields are compared whole."""
+def _are_records(output: Any, reference: Any) -> bool:
+    """Whether two values are data to compare whole, and not wrappers around an answer."""
     if not (isinstance(output, dict) and isinstance(reference, dict)):
         return False
-    if len(output) == 1 and output.keys() == reference.keys():
-        return _same_fields(*output.values(), *reference.values())
-    return len(output) > 1 and output.keys() == reference.keys()
+    if len(output) != 1 or len(reference) != 1:
+        return output.keys() == reference.keys()
+    if output.keys() == reference.keys():
+        return _are_records(*output.values(), *reference.values())
+    return _WRAPPERS.isdisjoint([*output, *reference])  # {"refund": 5} is not {"charge": 5}.
 
 
 @dataclass(eq=False)

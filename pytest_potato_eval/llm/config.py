@@ -1,0 +1,145 @@
+"""An `ai_support` section, checked and with its variables filled in."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+from urllib.parse import parse_qsl, urlsplit
+
+from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
+
+
+@dataclass(frozen=True)
+class _Provider:
+    base_url: str
+    key_variable: str | None = None  # None: a local server, which needs no key.
+    url_variable: str | None = None
+
+
+_PROVIDERS = {
+    "openai": _Provider("https://api.openai.com/v1", "OPENAI_API_KEY", "OPENAI_BASE_URL"),
+    "anthropic": _Provider("https://api.anthropic.com", "ANTHROPIC_API_KEY", "ANTHROPIC_BASE_URL"),
+    "gemini": _Provider("https://generativelanguage.googleapis.com/v1beta/openai", "GEMINI_API_KEY"),
+    "open_router": _Provider("https://openrouter.ai/api/v1", "OPENROUTER_API_KEY"),
+    "ollama": _Provider("http://localhost:11434/v1"),
+    "vllm": _Provider("http://localhost:8000/v1"),
+}
+_TEXT = ("text", lambda value: isinstance(value, str))
+_FLAG = ("true or false", lambda value: isinstance(value, bool))
+_RULES: dict[str, tuple[str, Callable[[Any], bool]]] = {
+    **dict.fromkeys(("model", "api_key", "base_url", "embedding_model"), _TEXT),
+    **dict.fromkeys(("structured_output", "cache"), _FLAG),
+    "temperature": ("null or a number from 0", lambda v: v is None or (type(v) in (int, float) and v >= 0)),
+    "timeout": ("a number of seconds above 0", lambda value: type(value) in (int, float) and value > 0),
+    "max_tokens": ("a whole number from 1", lambda value: type(value) is int and value >= 1),
+    "max_retries": ("a whole number from 0", lambda value: type(value) is int and value >= 0),
+}
+_VARIABLE = re.compile(r"\$\{([^}]*)\}")
+_MIN_SECRET = 8  # A shorter key is a placeholder such as "none", and hiding it would garble ordinary words.
+
+
+@dataclass(frozen=True, kw_only=True)
+class EndpointConfig:
+    """Where a model is and how to call it."""
+
+    endpoint_type: str
+    base_url: str = field(repr=False)
+    api_key: str = field(repr=False)
+    model: str | None = None
+    embedding_model: str | None = None
+    temperature: float | None = None
+    temperature_is_ours: bool = False  # Our default, to be dropped if the model refuses it.
+    max_tokens: int | None = None
+    timeout: float = 120
+    max_retries: int = 2
+    structured_output: bool = True
+    cache: bool = True
+
+    @property
+    def is_vendor(self) -> bool:
+        return self.base_url == _PROVIDERS[self.endpoint_type].base_url
+
+    def redact(self, text: str) -> str:
+        """The text without the key, or any password in the address. Servers quote keys in their errors."""
+        url = urlsplit(self.base_url)
+        for secret in (self.api_key, url.password or "", *(value for _, value in parse_qsl(url.query))):
+            if len(secret) >= _MIN_SECRET:
+                text = text.replace(secret, "[redacted]")
+        return text
+
+
+def read_config(section: Mapping[str, Any]) -> EndpointConfig:
+    """The endpoint that `ai_support` describes. It takes the section, or a mapping that holds it."""
+    section = section.get("ai_support", section)
+    _check_keys(section, ("endpoint_type", "ai_config"), "ai_support")
+    kind = section.get("endpoint_type")
+    if not isinstance(kind, str) or kind not in _PROVIDERS:
+        raise PotatoEvalError(
+            f"ai_support.endpoint_type cannot be {kind!r}.{did_you_mean(str(kind), _PROVIDERS)}"
+        )
+    values = _read_values(section.get("ai_config", {}))
+    provider = _PROVIDERS[kind]
+    base_url = _base_url(kind, values.pop("base_url", "") or os.environ.get(provider.url_variable or "", ""))
+    # Only this provider's own variable: an OpenAI key must not travel to any other endpoint.
+    api_key = (values.pop("api_key", "") or os.environ.get(provider.key_variable or "", "")).strip()
+    if not api_key and provider.key_variable and base_url == provider.base_url:
+        raise PotatoEvalError(
+            f"{kind} needs a key: set {provider.key_variable} or ai_support.ai_config.api_key."
+        )
+    if not (api_key.isascii() and api_key.isprintable()):
+        raise PotatoEvalError("ai_support.ai_config.api_key holds a character that no key has.")
+    if "temperature" not in values and kind != "anthropic":  # Anthropic's SDK no longer has the parameter.
+        values.update(temperature=0, temperature_is_ours=True)
+    return EndpointConfig(endpoint_type=kind, base_url=base_url, api_key=api_key, **values)
+
+
+def _check_keys(section: Any, known: tuple[str, ...], where: str) -> None:
+    if not isinstance(section, Mapping):
+        raise PotatoEvalError(f"{where} must be a mapping, not a {type(section).__name__}.")
+    for key in section:
+        if key not in known:
+            raise PotatoEvalError(f"{where} has no key {key!r}.{did_you_mean(str(key), known)}")
+
+
+def _read_values(ai_config: Any) -> dict[str, Any]:
+    _check_keys(ai_config, tuple(_RULES), "ai_support.ai_config")
+    values = {}
+    for key, value in ai_config.items():
+        expected, is_valid = _RULES[key]
+        if not is_valid(value):
+            raise PotatoEvalError(f"ai_support.ai_config.{key} must be {expected}.")
+        values[key] = _expanded(value, key) if isinstance(value, str) else value
+    return values
+
+
+def _expanded(text: str, key: str) -> str:
+    for name in _VARIABLE.findall(text):
+        # CI gives a fork's pull request an empty secret, which is as good as unset.
+        if not os.environ.get(name, "").strip():
+            raise PotatoEvalError(
+                f"ai_support.ai_config.{key} needs the environment variable {name}, which is not set."
+            )
+    return _VARIABLE.sub(lambda match: os.environ[match[1]], text)
+
+
+def _base_url(kind: str, given: str) -> str:
+    if not given:
+        return _PROVIDERS[kind].base_url
+    try:
+        url = urlsplit(given.strip())
+        is_address = url.scheme in ("http", "https") and url.hostname and url.port != 0
+    except ValueError:
+        is_address = False
+    if not is_address:
+        raise PotatoEvalError(
+            "ai_support.ai_config.base_url must be an address that starts with http:// or https://."
+        )
+    path = url.path.rstrip("/")
+    if kind == "anthropic":  # Its SDK adds /v1 itself.
+        path = path.removesuffix("/v1")
+    elif kind in ("ollama", "vllm"):
+        path = path or "/v1"
+    return url._replace(path=path).geturl()

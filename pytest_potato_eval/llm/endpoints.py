@@ -1,0 +1,205 @@
+"""The wire: the official SDKs, which bring their own retries, Retry-After and timeouts."""
+
+from __future__ import annotations
+
+import abc
+import functools
+import importlib
+import importlib.util
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+from pytest_potato_eval.errors import MissingExtraError
+from pytest_potato_eval.llm.config import EndpointConfig
+from pytest_potato_eval.llm.prompts import Prompt, wire_schema
+from pytest_potato_eval.llm.replies import ModelError, Reply, Usage
+from pytest_potato_eval.text import one_line
+
+_NO_KEY = "no-key"  # Given none, an SDK would send its vendor's key from the environment.
+_ANTHROPIC_MAX_TOKENS = 4096  # Its API has no default.
+_CUT_OFF = "it was cut off at max_tokens"
+_REFUSED = "the model refused"
+
+# What a request can do without, and how a server that lacks it says so.
+_OPTIONAL = {
+    "structured": re.compile(
+        r"response_format|json_schema|output_config|output.format|structured.output", re.I
+    ),
+    "temperature": re.compile("temperature"),
+    "max_tokens": re.compile("max_completion_tokens"),
+}
+
+
+class Endpoint(abc.ABC):
+    """A model behind an SDK. The SDK is imported at the first call, so a cached run never pays for it."""
+
+    sdk_name: ClassVar[str]
+    client_name: ClassVar[str]
+
+    def __init__(self, config: EndpointConfig) -> None:
+        if importlib.util.find_spec(self.sdk_name) is None:
+            raise MissingExtraError(f"endpoint_type {config.endpoint_type}", "judges")
+        self.config = config
+        self._lacks: set[str] = set()  # Learnt from the server's errors.
+
+    @functools.cached_property
+    def client(self) -> Any:
+        config = self.config
+        return getattr(importlib.import_module(self.sdk_name), self.client_name)(
+            api_key=config.api_key or _NO_KEY,
+            base_url=config.base_url,
+            timeout=config.timeout,
+            max_retries=config.max_retries,
+        )
+
+    def complete(self, prompt: Prompt) -> Reply:
+        try:
+            return self._read(self._negotiate(prompt))
+        except (AttributeError, IndexError, KeyError, TypeError, ValueError):
+            return Reply("", problem="the server's response is not a chat completion")
+
+    def _negotiate(self, prompt: Prompt) -> Any:
+        """Send the request, and again without each optional part that the server complains of."""
+        uses = self._optional_parts() - self._lacks
+        while True:
+            try:
+                response = self._guarded(functools.partial(self._send, prompt, uses))
+            except _RejectedError as error:
+                blamed = [
+                    part for part, sign in _OPTIONAL.items() if part in uses and sign.search(error.detail)
+                ]
+                if not blamed:
+                    raise
+                uses.remove(blamed[0])
+            else:
+                # Only now: an error may quote the judged text, and so name a part by chance.
+                self._lacks |= self._optional_parts() - uses
+                return response
+
+    def _optional_parts(self) -> set[str]:
+        wanted = {
+            "structured": self.config.structured_output,
+            "temperature": self.config.temperature_is_ours,
+            "max_tokens": self.config.max_tokens is not None,
+        }
+        return {part for part, is_wanted in wanted.items() if is_wanted}
+
+    def _temperature(self, uses: set[str]) -> dict[str, float]:
+        is_dropped = self.config.temperature_is_ours and "temperature" not in uses
+        return (
+            {} if self.config.temperature is None or is_dropped else {"temperature": self.config.temperature}
+        )
+
+    def _guarded(self, request: Callable[[], Any]) -> Any:
+        """Raises outside the handler, so that no traceback has the SDK's error, which may quote the key."""
+        sdk, config = importlib.import_module(self.sdk_name), self.config
+        try:
+            return request()
+        except sdk.APIStatusError as error:
+            detail = config.redact(str(error.body or error.message))
+            message = (
+                f"the {config.endpoint_type} endpoint answered {error.status_code}: {one_line(detail, 400)}"
+            )
+            # llama.cpp's Python server answers 500 to a request that it does not understand.
+            failure = (
+                _RejectedError(message, detail)
+                if error.status_code in (400, 422, 500)
+                else ModelError(message)
+            )
+        except sdk.APITimeoutError:
+            failure = ModelError(f"the {config.endpoint_type} endpoint timed out after {config.timeout:g} s.")
+        except sdk.APIError as error:
+            detail = one_line(config.redact(str(error.__cause__ or error)))
+            failure = ModelError(f"the connection to the {config.endpoint_type} endpoint failed: {detail}")
+        raise failure
+
+    @abc.abstractmethod
+    def _send(self, prompt: Prompt, uses: set[str]) -> Any: ...
+
+    @abc.abstractmethod
+    def _read(self, response: Any) -> Reply: ...
+
+
+class _RejectedError(ModelError):
+    def __init__(self, message: str, detail: str = "") -> None:
+        super().__init__(message)
+        self.detail = detail
+
+
+def _usage(response: Any, input_name: str, output_name: str) -> Usage:
+    counts = [getattr(getattr(response, "usage", None), name, 0) for name in (input_name, output_name)]
+    input_tokens, output_tokens = (count if isinstance(count, int) else 0 for count in counts)
+    return Usage(input_tokens, output_tokens, calls=1)
+
+
+class OpenAIEndpoint(Endpoint):
+    """OpenAI's chat API, which Gemini, OpenRouter, Ollama and vLLM also speak."""
+
+    sdk_name, client_name = "openai", "OpenAI"
+
+    def _send(self, prompt: Prompt, uses: set[str]) -> Any:
+        config = self.config
+        options: dict[str, Any] = self._temperature(uses)
+        if config.max_tokens is not None:  # OpenAI renamed it, and other servers ignore the new name.
+            is_renamed = "max_tokens" not in uses or (config.endpoint_type == "openai" and config.is_vendor)
+            options["max_completion_tokens" if is_renamed else "max_tokens"] = config.max_tokens
+        if "structured" in uses:
+            schema = {"name": "answer", "strict": True, "schema": wire_schema(prompt.schema)}
+            options["response_format"] = {"type": "json_schema", "json_schema": schema}
+        messages = [{"role": "system", "content": prompt.system}, {"role": "user", "content": prompt.user}]
+        return self.client.chat.completions.create(model=config.model, messages=messages, **options)
+
+    def _read(self, response: Any) -> Reply:
+        choice = response.choices[0]
+        problems = {"length": _CUT_OFF, "content_filter": _REFUSED, "error": "the provider failed part way"}
+        problem = _REFUSED if choice.message.refusal else problems.get(choice.finish_reason, "")
+        text = self.config.redact(choice.message.content or choice.message.refusal or "")
+        return Reply(text, _usage(response, "prompt_tokens", "completion_tokens"), problem)
+
+    def embed(self, texts: Sequence[str]) -> tuple[list[list[float]], Usage]:
+        request = {"model": self.config.embedding_model, "input": list(texts), "encoding_format": "float"}
+        try:
+            response = self._guarded(lambda: self.client.embeddings.create(**request))
+            vectors = [item.embedding for item in sorted(response.data, key=lambda item: item.index or 0)]
+        except (AttributeError, TypeError, ValueError):
+            vectors = []
+        if len(vectors) != len(texts):
+            raise ModelError(
+                f"the {self.config.endpoint_type} endpoint did not send one embedding for each text."
+            )
+        return vectors, _usage(response, "prompt_tokens", "completion_tokens")
+
+
+class AnthropicEndpoint(Endpoint):
+    sdk_name, client_name = "anthropic", "Anthropic"
+
+    def _send(self, prompt: Prompt, uses: set[str]) -> Any:
+        # In the body, because not every supported version of the SDK has these as arguments.
+        body: dict[str, Any] = self._temperature(uses)
+        if "structured" in uses:
+            body["output_config"] = {"format": {"type": "json_schema", "schema": wire_schema(prompt.schema)}}
+        return self.client.messages.create(
+            model=self.config.model,
+            max_tokens=self.config.max_tokens or _ANTHROPIC_MAX_TOKENS,
+            system=prompt.system,
+            messages=[{"role": "user", "content": prompt.user}],
+            extra_body=body,
+        )
+
+    def _read(self, response: Any) -> Reply:
+        problems = {
+            "max_tokens": _CUT_OFF,
+            "model_context_window_exceeded": "it was cut off",
+            "refusal": _REFUSED,
+        }
+        text = self.config.redact("".join(block.text for block in response.content if block.type == "text"))
+        return Reply(
+            text, _usage(response, "input_tokens", "output_tokens"), problems.get(response.stop_reason, "")
+        )
+
+
+@functools.lru_cache(maxsize=16)
+def endpoint_for(config: EndpointConfig) -> Endpoint:
+    """Judges with the same settings share one SDK client, and so its connections."""
+    return (AnthropicEndpoint if config.endpoint_type == "anthropic" else OpenAIEndpoint)(config)
