@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +25,7 @@ from pytest_potato_eval.text import one_line, plural
 _FILE_OPTIONS = ("format", "encoding", "delimiter", "sheet", "header_line")
 
 
-def _column_option(flag: str, field: str, text: str) -> Any:
-    return click.option(flag, field, multiple=True, metavar="COLUMN", help=text)
+_column_option = functools.partial(click.option, multiple=True, metavar="COLUMN")
 
 
 @click.command("import")
@@ -36,13 +36,13 @@ def _column_option(flag: str, field: str, text: str) -> Any:
 @click.option("--description", default="", help="The description of a new dataset.")
 @click.option("--replace", is_flag=True, help="Mirror the file: drop the examples that it lacks.")
 @click.option("--dry-run", is_flag=True, help="Show the mapping and the changes, and write nothing.")
-@_column_option("--input", "inputs", "The inputs. Repeat it to make an object of several columns.")
-@_column_option("--reference", "reference_outputs", "The reference outputs. Repeatable.")
-@_column_option("--output", "outputs", "The recorded outputs. Repeatable.")
-@_column_option("--id", "id", "The examples' ids.")
-@_column_option("--split-column", "split", "The examples' splits.")
-@_column_option("--metadata", "metadata", "Keep this column as metadata, whatever its name. Repeatable.")
-@_column_option("--json-column", "json", "Parse this column's text as JSON. Repeatable.")
+@_column_option("--input", "inputs", help="The inputs. Repeat it to make an object of several columns.")
+@_column_option("--reference", "reference_outputs", help="The reference outputs. Repeatable.")
+@_column_option("--output", "outputs", help="The recorded outputs. Repeatable.")
+@_column_option("--id", "id", help="The examples' ids.")
+@_column_option("--split-column", "split", help="The examples' splits.")
+@_column_option("--metadata", "metadata", help="Keep this column as metadata, whatever its name. Repeatable.")
+@_column_option("--json-column", "json", help="Parse this column's text as JSON. Repeatable.")
 @click.option("--format", type=click.Choice(FORMATS), help="Default: by the file's suffix.")
 @click.option("--encoding", help="For a file in a code page, such as cp1252.")
 @click.option("--delimiter", help="The character between cells, or `tab`. Default: detected.")
@@ -78,10 +78,8 @@ def import_file(
                 say(f"First example: {one_line(examples[0].to_json(), 400)}")
                 say(f"Dry run, nothing written: {changes.summary()}.")
                 return
-            if description and name not in [dataset.name for dataset in store.datasets()]:
-                store.create_dataset(name, description)
             note = f"import {file.name}" if note is None else note
-            version = store.put_examples(name, examples, replace=replace, note=note)
+            version = store.put_examples(name, examples, replace=replace, note=note, description=description)
             for tag in tags:
                 store.tag_version(name, tag, version.version_id)
     outcome = "no change, so no new version" if version == before else changes.summary()

@@ -42,21 +42,22 @@ def keep_ids(
     result = list(examples)
     if not unnamed or not stored:
         return result
-    waiting = sorted(unnamed, key=lambda index: examples[index].id)
+    waiting = list(unnamed)
     taken = {example.id for example in examples} - {examples[index].id for index in waiting}
     candidates = [example for example in stored if _MADE.fullmatch(example.id)]
     for likeness in _LIKENESSES:
         if not waiting:
             break
-        offers = defaultdict(list)
+        offers: dict[object, dict[str, None]] = defaultdict(dict)  # Ordered sets; the last is the oldest.
         for example in reversed(candidates):
             if example.id not in taken:
-                offers[likeness(example)].append(example.id)
+                offers[likeness(example)][example.id] = None
         unmatched = []
         for index in waiting:
             if ids := offers.get(likeness(examples[index])):
-                own = examples[index].id
-                _rename(result, index, ids.pop(ids.index(own) if own in ids else -1), taken)
+                name = examples[index].id if examples[index].id in ids else ids.popitem()[0]
+                ids.pop(name, None)
+                _rename(result, index, name, taken)
             else:
                 unmatched.append(index)
         waiting = unmatched

@@ -26,6 +26,10 @@ from pytest_potato_eval.records import Example
 
 DATASET_SUFFIXES = tuple(FORMAT_BY_SUFFIX)
 
+# Cells that are matched as words, where a stray space would make another value.
+_KEYWORDS = {("id",), ("split",), ("metadata", "tags", "tier")} | {
+    ("metadata", key) for key in ("split", "category", "source", "tier")
+}
 _Decoder = Callable[[str, str, int], Any]
 
 
@@ -53,12 +57,14 @@ def read_dataset(
     overrides, source, imported = overrides or Overrides(), str(path), Imported()
     is_table = (file_options.get("format") or format_of(path)) in TABLE_FORMATS
     layouts: dict[tuple[str, ...], _Layout] = {}
+    is_reference: dict[str, bool] = {}
     known = [*KNOWN_COLUMNS, *overrides.columns()]
 
     def build(row: dict[str, Any], line: int) -> dict[str, Any]:
         columns = tuple(row)
         if (layout := layouts.get(columns)) is None:
             layout = layouts[columns] = _Layout(columns, overrides, source, is_table)
+            _check_references(layout.targets, is_reference)
         return layout.fields(row, line)
 
     with gc_paused():
@@ -101,6 +107,17 @@ def _collect(
             raise PotatoEvalError(f"{place} {line}: {error}.") from None
         examples.append(Example(**fields))
     separate_twins(examples, into.unnamed, lines)
+
+
+def _check_references(targets: dict[str, Target], is_reference: dict[str, bool]) -> None:
+    """Where `answer` stands beside `ground_truth` it is a model's, and must not fill in for a missing one."""
+    for column, target in targets.items():
+        here = target[0] == "reference_outputs"
+        if is_reference.setdefault(column, here) != here:
+            raise shape.ShapeError(
+                f"{column!r} would be the reference in some rows and metadata in others. "
+                "Give all rows the same columns, or import with --reference COLUMN"
+            )
 
 
 def _check_named_columns(overrides: Overrides, columns: list[str], source: str) -> None:
@@ -159,7 +176,7 @@ class _Layout:
                 decoders[column] = cells.exported_value
             elif target == ("metadata",):
                 decoders[column] = cells.metadata_value
-            elif target in (("id",), ("split",)):
+            elif target in _KEYWORDS:
                 decoders[column] = cells.trimmed
             elif listed and listed[2]:
                 decoders[column] = cells.promptfoo_list

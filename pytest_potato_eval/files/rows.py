@@ -59,7 +59,7 @@ def read_rows(
     if format == "xlsx":
         from pytest_potato_eval.files.workbook import sheet_records
 
-        records = sheet_records(path, sheet)
+        records = sheet_records(path, sheet, known=known, note=note)
         return table_rows(records, source, known=known, header_line=header_line, note=note, ragged=True)
     text = read_text(path, encoding=encoding)
     if format in TABLE_FORMATS:

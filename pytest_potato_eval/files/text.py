@@ -58,7 +58,10 @@ def read_text(path: str | os.PathLike[str], *, encoding: str | None = None) -> s
         ) from None
     if "\r" in text:
         text = text.replace("\r\n", "\n") if "\n" in text else text.replace("\r", "\n")
-    return text.lstrip("\ufeff").removesuffix("\x1a")  # DOS tools end a file with Ctrl-Z.
+    text = text.lstrip("\ufeff").removesuffix("\x1a")  # DOS tools end a file with Ctrl-Z.
+    if text.startswith("```"):
+        raise PotatoEvalError(f"{path}, line 1: a Markdown code fence. Remove it, and the one at the end.")
+    return text
 
 
 def _unmarked_encoding(data: bytes) -> str:

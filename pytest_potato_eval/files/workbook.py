@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import datetime
 import io
+import itertools
 import os
 import re
 import warnings
 import zipfile
+from collections.abc import Callable, Collection
 from typing import Any
 
 from pytest_potato_eval.errors import MissingExtraError, PotatoEvalError, did_you_mean
 from pytest_potato_eval.files.limits import MAX_FILE_BYTES, MIB
-from pytest_potato_eval.files.tables import Record
+from pytest_potato_eval.files.tables import SAMPLE_ROWS, Record, count_known
 from pytest_potato_eval.files.text import read_bytes
 
 try:
@@ -29,7 +31,9 @@ _UNCALCULATED = re.compile(
 )
 
 
-def sheet_records(path: str | os.PathLike[str], sheet: str | None) -> list[Record]:
+def sheet_records(
+    path: str | os.PathLike[str], sheet: str | None, *, known: Collection[str], note: Callable[[str], None]
+) -> list[Record]:
     data = io.BytesIO(read_bytes(path))
     try:
         if sum(part.file_size for part in zipfile.ZipFile(data).infolist()) > MAX_FILE_BYTES:
@@ -37,14 +41,16 @@ def sheet_records(path: str | os.PathLike[str], sheet: str | None) -> list[Recor
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # About styles and extensions, which are not read.
             book = openpyxl.load_workbook(data, read_only=True, data_only=True)
-            return _read_sheet(_choose_sheet(book, sheet, str(path)), str(path))
+            return _read_sheet(_choose_sheet(book, sheet, str(path), known, note), str(path))
     except PotatoEvalError:
         raise
     except Exception as error:  # openpyxl lets through whatever zip, XML or its own checks raise.
         raise PotatoEvalError(f"{path} is not a readable xlsx workbook: {error}.") from error
 
 
-def _choose_sheet(book: Any, name: str | None, source: str) -> Any:
+def _choose_sheet(
+    book: Any, name: str | None, source: str, known: Collection[str], note: Callable[[str], None]
+) -> Any:
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     for sheet in sheets.values():
         sheet.reset_dimensions()  # Some programs state a wrong size, which would cut rows off.
@@ -52,14 +58,20 @@ def _choose_sheet(book: Any, name: str | None, source: str) -> Any:
         if name not in sheets:
             raise PotatoEvalError(f"{source} has no sheet {name!r}.{did_you_mean(name, sheets)}")
         return sheets[name]
-    used = [
-        title
-        for title, sheet in sheets.items()
-        if sheet.sheet_state == "visible" and any(cell is not None for row in sheet.values for cell in row)
-    ]
+    starts = {title: _first_rows(sheet) for title, sheet in sheets.items() if sheet.sheet_state == "visible"}
+    used = [title for title, rows in starts.items() if rows]
+    # A "Read me" beside the data is common. Two sheets that both look like data are for the user to choose.
+    likely = [title for title in used if any(count_known(row, known) for row in starts[title])] or used
+    if len(likely) > 1:
+        raise PotatoEvalError(f"{source} has several sheets: {', '.join(likely)}. Choose one with --sheet.")
     if len(used) > 1:
-        raise PotatoEvalError(f"{source} has several sheets: {', '.join(used)}. Choose one with --sheet.")
-    return sheets[used[0]] if used else book.worksheets[0]
+        note(f"Read the sheet {likely[0]!r}, the only one with a known column. --sheet chooses another.")
+    return sheets[likely[0]] if likely else book.worksheets[0]
+
+
+def _first_rows(sheet: Any) -> list[list[str]]:
+    rows = ([str(value) for value in row if value is not None] for row in sheet.values)
+    return list(itertools.islice(filter(None, rows), SAMPLE_ROWS))
 
 
 def _read_sheet(sheet: Any, source: str) -> list[Record]:

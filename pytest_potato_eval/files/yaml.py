@@ -72,7 +72,8 @@ def _check_nesting(text: str, source: str) -> None:
     for event in yaml.parse(text, Loader=_Loader):
         depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
         if depth > MAX_NESTING:
-            raise PotatoEvalError(f"{source}, line {event.start_mark.line + 1}: {TOO_DEEP}.")
+            mark: Any = event.start_mark
+            raise PotatoEvalError(f"{source}, line {mark.line + 1}: {TOO_DEEP}.")
 
 
 class _Builder:

@@ -47,27 +47,19 @@ def copy_store(source: Path, destination: Path, *, to: str, origin: str | None =
         # Tags go first, so that a copy cut short reads as damage and never as "no baseline".
         for name in (SQLITE_FILE, *KINDS):
             if (draft.path / name).exists():
-                _set_aside(target, destination / name)
+                if (destination / name).is_dir():
+                    (destination / name).rmdir()
                 move_into_place(draft.path / name, destination / name)
     return counts
 
 
 def _require_empty(target: Location) -> None:
-    if holds(target.path, target.storage):
+    leftovers = target.storage == "file" and any(any((target.path / kind).glob("*")) for kind in KINDS)
+    if leftovers or holds(target.path, target.storage):
         raise ConflictError(
             f"{target.path} already holds a {target.storage} store, and a copy never overwrites or merges. "
             "Choose another folder with --destination."
         )
-
-
-def _set_aside(target: Location, path: Path) -> None:
-    """A folder that holds no entry may still hold a user's files, which would be in the rename's way."""
-    if path.is_dir():
-        try:
-            path.rmdir()
-        except OSError:
-            kept = target.local.folder("set-aside") / f"{path.name}-{path.stat().st_mtime_ns}"
-            move_into_place(path, kept)
 
 
 def _copy_datasets(source: Source, draft: Location) -> Counter[str]:
@@ -91,7 +83,7 @@ def _copy_datasets(source: Source, draft: Location) -> Counter[str]:
 def _copy_experiments(source: Source, draft: Location) -> Counter[str]:
     counts, experiments = Counter[str](), Experiments(draft)
     for name in source.names("experiments"):
-        check_name(name, "an experiment's id")
+        check_name(name, "an experiment's id")  # Or `find` would pass over one of Potato's.
         if summary := Summary.find(source, name):
             experiments.save(summary.experiment, summary.results())
             counts["experiment"] += 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
 from collections import ChainMap
 from collections.abc import Iterable, Mapping
@@ -95,9 +96,13 @@ def _successor(old_line: str, new_line: str) -> str:
 def _patched(old: Lines, given: Given) -> Given:
     """An Example replaces the stored one. A dict replaces only the fields that it has."""
     example_id = _existing_id(old, given)
-    if not isinstance(given, Mapping):
+    stored = Example.from_json(json.loads(old[example_id]))
+    if isinstance(given, Example):
+        if given.split != stored.split and given.metadata.get("split") in (None, stored.split):
+            # Moved on purpose, even if it is to the default.
+            return dataclasses.replace(given, metadata=shape.with_split(given.metadata, given.split))
         return given
-    data = Example.from_json(json.loads(old[example_id])).to_json()
+    data = stored.to_json()
     del data["split"]  # `_successor` restores it.
     if "split" in given:
         data["metadata"].pop("split", None)

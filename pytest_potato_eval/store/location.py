@@ -35,13 +35,15 @@ class Location:
     def backend(self) -> Backend:
         if self._backend is None:
             self._check()
-            if self.storage == "file":
-                self._backend = FileBackend(self.path)
-            else:
-                from pytest_potato_eval.store.sqlite_backend import SqliteBackend
-
-                self._backend = SqliteBackend(self.path)
+            self._backend = self._open(self.storage)
         return self._backend
+
+    def _open(self, storage: str) -> Backend:
+        if storage == "file":
+            return FileBackend(self.path)
+        from pytest_potato_eval.store.sqlite_backend import SqliteBackend
+
+        return SqliteBackend(self.path)
 
     def _check(self) -> None:
         """The wrong kind would look empty, and an empty store passes the gate as "no baseline"."""
@@ -49,6 +51,7 @@ class Location:
             raise PotatoEvalError(f"{self.path} is a file. A store is a folder.")
         other = other_storage(self.storage)
         if holds(self.path, other) and not holds(self.path, self.storage):
+            self._open(other).names("tags")  # Potato's file, or a damaged one, has its own message.
             found = f"a SQLite store ({SQLITE_FILE})" if other == "sqlite" else "a file store"
             raise PotatoEvalError(
                 f"{self.path} holds {found}, but the storage in use is {self.storage!r}. Convert it with "

@@ -83,9 +83,13 @@ class Store:
         *,
         replace: bool = False,
         note: str = "",
+        description: str = "",
     ) -> DatasetVersion:
-        """Add or update by id, creating the dataset if need be. `replace` also drops all other examples."""
-        return self._change(name, lambda old: edits.put(old, examples, replace=replace), note, create=True)
+        """Add or update by id. `replace` also drops all other examples.
+
+        A dataset that does not exist is created, with `description`.
+        """
+        return self._change(name, lambda old: edits.put(old, examples, replace=replace), note, description)
 
     def tag_version(self, name: str, tag: str, as_of: str = "latest") -> DatasetVersion:
         """Point the tag at a version, moving it if it exists."""
@@ -129,7 +133,7 @@ class Store:
     def _history(self, name: str) -> History:
         return History.load(self._at.backend, name)
 
-    def _new_history(self, name: str, description: str = "") -> History:
+    def _new_history(self, name: str, description: str) -> History:
         check_name(name, "a dataset's name")
         for existing in self._at.backend.names("datasets"):
             if existing.casefold() == name.casefold():  # One folder on macOS and Windows.
@@ -137,15 +141,19 @@ class Store:
         return History.new(name, str(description))
 
     def _change(
-        self, name: str, edit: Callable[[edits.Lines], edits.Lines], note: str, *, create: bool = False
+        self, name: str, edit: Callable[[edits.Lines], edits.Lines], note: str, description: str | None = None
     ) -> DatasetVersion:
+        """Make the next version. With a `description`, the dataset need not exist yet."""
         backend = self._at.backend
-        if not History.find(backend, name) and not create:  # Before the lock, which makes the folder.
-            raise no_such_dataset(backend, name)
+
+        def current() -> History:
+            if description is None:
+                return self._history(name)
+            return History.find(backend, name) or self._new_history(name, description)
+
+        current()  # What can be refused is refused before the lock, which makes the folder.
         with self.lock(), gc_paused():
-            history = (
-                (History.find(backend, name) or self._new_history(name)) if create else self._history(name)
-            )
+            history = current()
             old = self._latest_lines(history)
             new = edit(old)
             if list(new.values()) == list(old.values()):
