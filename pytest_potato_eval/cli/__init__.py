@@ -14,7 +14,7 @@ EXIT_INTERRUPTED = 2
 EXIT_USAGE = 4
 
 # Each name is a module of this package with a click command called `command`.
-_COMMANDS = ("init", "dataset", "run", "experiment", "evaluators", "power", "store")
+_COMMANDS = ("init", "dataset", "run", "experiment", "evaluators", "power", "store", "serve")
 
 
 class _LazyGroup(click.Group):

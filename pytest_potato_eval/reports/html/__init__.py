@@ -1,0 +1,1 @@
+"""Verdicts as HTML. The report file and the viewer share these view models, templates and styles."""

@@ -1,0 +1,43 @@
+"""A bounded cache for what is slow to work out and never changes."""
+
+from __future__ import annotations
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+_Value = TypeVar("_Value")
+
+# A comparison of three runs of 100,000 examples fits, with what it is built from.
+CAPACITY = 800_000
+_LEAST_WEIGHT = 8_000  # Bounds the number of entries, some of which hold a file open.
+
+
+@dataclass
+class _Entry:
+    weight: int
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    value: Any = None
+
+
+class Cache:
+    """Weighed in examples; the least recently used go first. Two requests for one key build it once."""
+
+    def __init__(self, capacity: int = CAPACITY) -> None:
+        self._capacity = capacity
+        self._entries: OrderedDict[Hashable, _Entry] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def get(self, key: Hashable, examples: int, build: Callable[[], _Value]) -> _Value:
+        with self._lock:
+            entry = self._entries.setdefault(key, _Entry(max(examples, _LEAST_WEIGHT)))
+            self._entries.move_to_end(key)
+            while len(self._entries) > 1 and sum(e.weight for e in self._entries.values()) > self._capacity:
+                self._entries.popitem(last=False)
+        with entry.lock:
+            if entry.value is None:
+                entry.value = build()
+            value: _Value = entry.value
+        return value

@@ -1,0 +1,1 @@
+from tests.viewer.fixtures import *  # noqa: F403
