@@ -1,0 +1,1 @@
+"""Production traces and people's labels, on their way to a dataset. The gate never imports this."""

@@ -1,0 +1,118 @@
+"""Labels made elsewhere: a file with the columns item, worker, label and, if it likes, scheme."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from pytest_potato_eval.curation.labels import Label
+from pytest_potato_eval.curation.schemes import DEFAULT_SCHEME, LabelError, Scheme, Value, choice_key
+from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
+from pytest_potato_eval.files.bulk import gc_paused
+from pytest_potato_eval.files.rows import read_rows
+from pytest_potato_eval.files.tables import column_key
+from pytest_potato_eval.text import one_line
+
+# Where a file has several names of one column, the earliest wins.
+_COLUMNS = {
+    "item": ("item", "item_id", "instance_id", "instance", "example_id", "task", "task_id"),
+    "worker": ("worker", "worker_id", "annotator", "annotator_id", "rater", "rater_id"),
+    "label": ("label", "value", "answer", "rating"),
+    "scheme": ("scheme", "schema"),
+}
+
+
+def read_labels(
+    path: str | os.PathLike[str],
+    schemes: Mapping[str, Scheme],
+    scheme: str | None = None,
+    *,
+    note: Callable[[str], None] = lambda message: None,
+    **file_options: Any,
+) -> list[Label]:
+    """Read a whole file or fail on its first bad row. Rows that name no scheme belong to `scheme`.
+
+    With no `schemes` to check against, every scheme is a choice among the labels that it has.
+    """
+    reader = _RowReader(schemes, scheme, note)
+    known = [name for names in _COLUMNS.values() for name in names]
+    labels = []
+    with gc_paused():
+        for line, row in read_rows(path, columns=known, note=note, **file_options):
+            try:
+                if label := reader.read(row):
+                    labels.append(label)
+            except LabelError as error:
+                raise PotatoEvalError(f"{path}, line {line}: {str(error).rstrip('.?')}.") from None
+    if not labels:
+        raise PotatoEvalError(f"{path} holds no labels.")
+    return labels
+
+
+class _RowReader:
+    def __init__(
+        self, schemes: Mapping[str, Scheme], default: str | None, note: Callable[[str], None]
+    ) -> None:
+        self._schemes, self._note = schemes, note
+        self._default = default or (next(iter(schemes), DEFAULT_SCHEME) if len(schemes) < 2 else None)
+        self._spellings: dict[tuple[str, str], str] = {}
+        # A million rows hold only a few distinct labels.
+        self._value = functools.lru_cache(maxsize=4096, typed=True)(self._parse)
+
+    def read(self, row: dict[str, Any]) -> Label | None:
+        """None for an optional question that was left blank."""
+        item, worker, label, scheme = map(row.get, _layout(tuple(row)))
+        name = _name(scheme, "scheme") if scheme else self._default
+        if name is None:
+            raise LabelError(
+                f"potato.yaml has several schemes ({', '.join(self._schemes)}): add a scheme column, "
+                "or name one with --scheme"
+            )
+        if isinstance(label, dict | list):
+            raise LabelError(f"a label must be text or a number, not {one_line(label, 60)}")
+        item, worker, value = _name(item, "item"), _name(worker, "worker"), self._value(name, label)
+        return None if value is None else Label(item, worker, name, value)
+
+    def _parse(self, name: str, label: Any) -> Value | None:
+        if self._schemes and name not in self._schemes:
+            raise LabelError(f"potato.yaml has no scheme {name!r}.{did_you_mean(name, self._schemes)}")
+        scheme = self._schemes.get(name) or Scheme(name=name)
+        if label is None or not str(label).strip():
+            if scheme.required:
+                raise LabelError("the label is empty")
+            return None
+        value = scheme.parse(label)
+        if self._schemes:
+            return value
+        first = self._spellings.setdefault((name, choice_key(str(value))), str(value))
+        if first != value:
+            self._note(f"Read the label {one_line(value, 40)!r} as {one_line(first, 40)!r}.")
+        return first
+
+
+@functools.lru_cache(maxsize=64)
+def _layout(columns: tuple[str, ...]) -> tuple[str, ...]:
+    """The row's own names for item, worker, label and scheme."""
+    present = {column_key(str(column)): column for column in columns}
+    layout = []
+    for field, names in _COLUMNS.items():
+        found = next((present[key] for key in map(column_key, names) if key in present), None)
+        if found is None and field != "scheme":
+            raise LabelError(
+                f"there is no {field!r} among {one_line(', '.join(map(str, columns)), 100) or 'its fields'}. "
+                "A label needs item, worker and label"
+            )
+        layout.append(found or field)
+    return tuple(layout)
+
+
+def _name(value: Any, what: str) -> str:
+    if type(value) is str and (text := value.strip()):
+        return text
+    if type(value) is int or (type(value) is float and value.is_integer()):
+        return str(int(value))
+    if value is None or type(value) is str:
+        raise LabelError(f"the {what} is empty")
+    raise LabelError(f"the {what} must be text or a whole number, not {one_line(value, 60)}")

@@ -1,0 +1,103 @@
+"""Label schemes: what annotators are asked, and which answers are valid."""
+
+from __future__ import annotations
+
+import functools
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from pytest_potato_eval.config import Config
+from pytest_potato_eval.errors import NotFoundError, PotatoEvalError, did_you_mean
+from pytest_potato_eval.text import as_text, one_line
+
+DEFAULT_SCHEME = "label"
+Value = str | float
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_OWN_KEYS = {"choices": "choice", "min": "number", "max": "number"}
+
+
+class LabelError(PotatoEvalError):
+    """What is wrong with one label. The caller adds where it came from."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scheme:
+    name: str
+    type: str = "choice"
+    question: str = ""
+    choices: tuple[str, ...] = ()
+    """Empty in a scheme that only imported labels have: there, any label is a choice."""
+    min: float | None = None
+    max: float | None = None
+    required: bool = True
+
+    def parse(self, given: Any) -> Value:
+        """The label to store for what a person typed or a file holds."""
+        if isinstance(given, dict | list):
+            raise LabelError(f"a label must be text or a number, not {one_line(given, 60)}")
+        text = as_text(given).strip()
+        if self.type == "number":
+            return self._number(text)
+        if not self.choices:
+            return text.replace("\r\n", "\n")
+        if (choice := self._spellings.get(choice_key(text))) is None:
+            raise LabelError(
+                f"{one_line(text, 60)!r} is not a choice of {self.name} ({', '.join(self.choices)})"
+            )
+        return choice
+
+    @functools.cached_property
+    def _spellings(self) -> dict[str, str]:
+        return {choice_key(choice): choice for choice in self.choices}
+
+    def _number(self, text: str) -> float:
+        if not _NUMBER.fullmatch(text) or not math.isfinite(number := float(text)):
+            raise LabelError(f"{self.name} takes a number such as 3 or 0.5, not {one_line(text, 60)!r}")
+        if self.min is not None and number < self.min:
+            raise LabelError(f"{self.name} is at least {self.min}, not {text}")
+        if self.max is not None and number > self.max:
+            raise LabelError(f"{self.name} is at most {self.max}, not {text}")
+        return plain_number(number)
+
+
+def plain_number(number: float) -> float:
+    """4 and 4.0 are one label, written 4."""
+    return int(number) if float(number).is_integer() and abs(number) < 2**53 else number
+
+
+def choice_key(text: str) -> str:
+    """What stays of a choice when a spreadsheet has saved it: `true` comes back as TRUE, and 1 as 1.0."""
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", " ".join(text.split()).casefold())
+
+
+def configured_schemes(config: Config) -> dict[str, Scheme]:
+    settings = config.section("review").get("schemes", {})
+    return {
+        name: _scheme(name, fields, f"{config.path}: review.schemes.{name}")
+        for name, fields in settings.items()
+    }
+
+
+def find_scheme(schemes: Mapping[str, Scheme], name: str) -> Scheme:
+    if name not in schemes:
+        raise NotFoundError(f"There is no label scheme {name!r}.{did_you_mean(name, schemes)}")
+    return schemes[name]
+
+
+def _scheme(name: str, fields: Mapping[str, Any], where: str) -> Scheme:
+    kind = fields["type"]
+    for key, owner in _OWN_KEYS.items():
+        if key in fields and kind != owner:
+            raise PotatoEvalError(f"{where}: {key} belongs to a {owner} scheme, and this one is {kind}.")
+    choices = tuple(as_text(choice).strip() for choice in fields.get("choices", ()))
+    if kind == "choice" and not choices:
+        raise PotatoEvalError(f"{where}: a choice scheme needs its choices, as in choices: [good, bad].")
+    if len(set(map(choice_key, choices))) < len(choices):
+        raise PotatoEvalError(f"{where}: two choices are the same, or differ only in case.")
+    if fields.get("min", -math.inf) > fields.get("max", math.inf):
+        raise PotatoEvalError(f"{where}: min is above max.")
+    return Scheme(**{"required": kind != "text", **fields, "name": name, "choices": choices})
