@@ -10,12 +10,14 @@ import json
 import platform
 import random
 import shutil
+import statistics
 import tempfile
 import time
 import tracemalloc
 from pathlib import Path
 
 from pytest_potato_eval.datasets import read_examples
+from pytest_potato_eval.files.bulk import gc_paused
 from pytest_potato_eval.records import ExampleResult, Experiment, MetricSpec, Score, Trial, now
 from pytest_potato_eval.store import Store
 
@@ -42,14 +44,27 @@ def parse(path):
             json.loads(line)
 
 
+def cpu_seconds(function, *args):
+    gc.collect()
+    start = time.process_time()
+    function(*args)
+    return time.process_time() - start
+
+
 def best(function, *args):
-    times = []
+    return min(cpu_seconds(function, *args) for _ in range(ROUNDS))
+
+
+def against_parsing(path, function, *args):
+    """The best time, and the median of its ratio to json.loads run just before and just after it."""
+    times, ratios = [], []
+    before = cpu_seconds(parse, path)
     for _ in range(ROUNDS):
-        gc.collect()
-        start = time.process_time()
-        function(*args)
-        times.append(time.process_time() - start)
-    return min(times)
+        times.append(cpu_seconds(function, *args))
+        after = cpu_seconds(parse, path)
+        ratios.append(2 * times[-1] / (before + after))
+        before = after
+    return min(times), statistics.median(ratios)
 
 
 def peak_megabytes(function, *args):
@@ -66,7 +81,9 @@ def fresh(folder, storage):
 
 
 def import_file(path, storage):
-    fresh(path.parent, storage).put_examples("bench", read_examples(path))
+    """What `dataset import` does for a new dataset, less Python's start and the printing."""
+    with gc_paused():
+        fresh(path.parent, storage).put_examples("bench", read_examples(path))
 
 
 def experiment(name):
@@ -77,14 +94,14 @@ def experiment(name):
 
 
 def bench_import(folder):
-    print("import           examples  json.loads   import  ratio  peak MB")
+    print("import           examples  seconds  x json.loads  peak MB")
     for count, ids in ((10_000, True), (100_000, True), (100_000, False)):
         path = write_rows(folder / "rows.jsonl", count, ids=ids)
-        base = best(parse, path)
         for storage in STORAGES:
-            took, peak = best(import_file, path, storage), peak_megabytes(import_file, path, storage)
+            took, ratio = against_parsing(path, import_file, path, storage)
+            peak = peak_megabytes(import_file, path, storage)
             label = storage if ids else f"{storage}, no ids"
-            print(f"{label:16}{count:9,}{base:11.3f}s{took:8.3f}s{took / base:6.1f}x{peak:9.1f}")
+            print(f"{label:16}{count:9,}{took:9.2f}{ratio:14.1f}{peak:9.0f}")
 
 
 def bench_reads_and_results(folder, storage):
@@ -92,8 +109,8 @@ def bench_reads_and_results(folder, storage):
     examples = read_examples(path)
     store = fresh(folder, storage)
     store.put_examples("bench", examples)
-    took = best(store.examples, "bench")
-    print(f"{storage}: Store.examples, 100,000: {took:.3f}s, {took / best(parse, path):.1f}x json.loads")
+    took, ratio = against_parsing(path, store.examples, "bench")
+    print(f"{storage}: Store.examples, 100,000: {took:.3f}s, {ratio:.1f}x json.loads")
 
     trial = Trial(outputs={"answer": "the parcel is late"}, scores=(Score(key="exact_match", score=1.0),))
     results = [ExampleResult(example=example, trials=(trial,)) for example in examples]

@@ -36,7 +36,11 @@ def _messages(value: Any, role: str) -> Messages:
 def _reply(value: Any, prompt: Messages) -> Messages:
     """A recorded trajectory often repeats the prompt. The reply is what follows it."""
     messages = _messages(value, "assistant")
-    first = next((i for i, m in enumerate(messages) if m["role"] == "assistant" and m not in prompt), 0)
+    for start in range(len(prompt)):
+        repeated = prompt[start:]
+        if repeated[0]["role"] != "assistant" and messages[: len(repeated)] == repeated:
+            return messages[len(repeated) :] or messages
+    first = next((index for index, message in enumerate(messages) if message["role"] == "assistant"), 0)
     return messages[first:]
 
 

@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from pytest_potato_eval.files.limits import MAX_COLUMNS
 from pytest_potato_eval.files.shape import ShapeError
 from pytest_potato_eval.files.tables import column_key
 
@@ -57,6 +58,8 @@ class Overrides:
 
 def map_columns(columns: Sequence[str], overrides: Overrides) -> dict[str, Target]:
     """A place for every column. It depends on one row's columns alone, so other rows cannot change it."""
+    if len(columns) > MAX_COLUMNS:
+        raise ShapeError(f"the row has {len(columns):,} columns, and the limit is {MAX_COLUMNS:,}")
     plan = _Plan(columns)
     plan.assign(plan.matching(overrides.inputs), ("inputs",), keyed=len(overrides.inputs) > 1)
     plan.assign(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import json
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -13,12 +12,14 @@ from pytest_potato_eval.datasets.cells import EXPORT_COLUMNS, export_cell
 from pytest_potato_eval.datasets.chat import chat_row
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.files.atomic import utf8
+from pytest_potato_eval.files.bulk import reusable_encoder
 from pytest_potato_eval.files.shape import DEFAULT_SPLIT, has_chosen_split
+from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.records import Example
 
 EXPORT_FORMATS = ("jsonl", "csv", "sft", "dpo")
 
-_encode = json.JSONEncoder(ensure_ascii=False).encode
+_encode = reusable_encoder(ensure_ascii=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,7 +104,7 @@ def _training_row(example: Example, format: str) -> dict[str, Any] | str:
         rejected = example.metadata.get("outputs")
     if _lacking(rejected):
         return "no metadata.rejected or metadata.outputs"
-    if rejected == example.reference_outputs:
+    if digest(rejected) == digest(example.reference_outputs):
         return "chosen and rejected are the same"
     return {"prompt": example.inputs, "chosen": example.reference_outputs, "rejected": rejected}
 

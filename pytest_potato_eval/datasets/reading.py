@@ -144,9 +144,8 @@ class _Layout:
     def fields(self, row: dict[Any, Any], line: int) -> dict[str, Any]:
         if self._is_table:  # An empty cell is a value that was not given.
             row = {column: cell for column, cell in row.items() if cell.strip()}
-        for column, decode in self._decoders.items():
-            if isinstance(row.get(column), str):
-                row[column] = decode(row[column], self._source, line)
+        if self._decoders:
+            self._decode(row, line)
         name, inputs, reference, metadata, split, assigned = map(row.get, self._whole)
         fields: dict[str, Any] = {
             "id": None if name is None else shape.checked_id(name),
@@ -165,6 +164,11 @@ class _Layout:
             chosen = shape.chosen_split(split, assigned)
             fields["split"], fields["metadata"] = shape.settle_split(chosen, fields["metadata"])
         return fields
+
+    def _decode(self, row: dict[str, Any], line: int) -> None:
+        for column, decode in self._decoders.items():
+            if isinstance(row.get(column), str):
+                row[column] = decode(row[column], self._source, line)
 
     def _table_decoders(self, exported: bool) -> dict[str, _Decoder]:
         decoders: dict[str, _Decoder] = {}

@@ -58,6 +58,7 @@ def assign_splits(
 
     seen, overall = 0, Counter[str]()
     for names in strata.values():
+        splits.update({n: homes[questions[n]] for n in names if n not in splits and questions[n] in homes})
         have = Counter(splits[name] for name in names if name in splits)
         waiting = [name for name in names if name not in splits]
         if seed is not None:
@@ -66,11 +67,11 @@ def assign_splits(
         seen += size
         overall += have
         room = _room(ratios, size, have, len(waiting), _shortfalls(ratios, seen, overall))
-        for name in waiting:
-            first_open = next((split for split in SPLITS if room[split] > 0), "test")
-            splits[name] = homes.setdefault(questions[name], first_open)
-            room[splits[name]] -= 1
-            overall[splits[name]] += 1
+        for question, copies in Counter(questions[name] for name in waiting).items():
+            home = homes[question] = next(split for split in SPLITS if room[split] > 0)
+            room[home] -= copies
+            overall[home] += copies
+        splits.update({name: homes[questions[name]] for name in waiting})
     return [
         dataclasses.replace(e, split=splits[e.id], metadata=with_split(e.metadata, splits[e.id]))
         for e in examples

@@ -9,8 +9,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from pytest_potato_eval.errors import PotatoEvalError
-from pytest_potato_eval.files.limits import MAX_NESTING, MAX_ROW_CHARS, TOO_DEEP, TOO_LONG, too_deep
+from pytest_potato_eval.files.limits import MAX_ROW_CHARS, TOO_DEEP, TOO_LONG, too_deep
 
+_BATCH_CHARS = 1 << 15
 _SPACE = re.compile(r"[ \t\r\n]*")
 CONFLICT_MARKER = re.compile(r"^(?:<{7}|>{7}) ", re.MULTILINE)
 
@@ -33,19 +34,34 @@ def parse_json(text: str, source: str, line: int = 1) -> Any:
 
 
 def jsonl_items(text: str, source: str) -> Iterator[tuple[int, Any]]:
-    # Not splitlines(): U+2028 and its kin may stand inside a JSON string.
-    for number, line in enumerate(text.split("\n"), 1):
-        size = len(line)
-        if size > MAX_ROW_CHARS:
-            raise PotatoEvalError(f"{source}, line {number}: {TOO_LONG}.")
-        try:
-            value, end = _decode(line)
-        except (ValueError, RecursionError):
-            end = -1
-        if end == size and (size <= 2 * MAX_NESTING or not too_deep(value, line)):
-            yield number, value
-        elif line := line.strip().lstrip("\ufeff"):  # Files joined with `cat` keep their byte-order marks.
-            yield number, parse_json(line, source, number)
+    start, first = 0, 1
+    while start < len(text):
+        end = text.find("\n", start + _BATCH_CHARS)
+        end = len(text) if end < 0 else end
+        lines = text[start:end].split("\n")  # Not splitlines(): U+2028 may stand inside a JSON string.
+        if (values := _plain_batch(lines)) is not None:
+            yield from enumerate(values, first)
+        else:
+            for number, line in enumerate(lines, first):
+                if len(line) > MAX_ROW_CHARS:
+                    raise PotatoEvalError(f"{source}, line {number}: {TOO_LONG}.")
+                if line := line.strip().lstrip("\ufeff"):  # Files joined with `cat` keep their marks.
+                    yield number, parse_json(line, source, number)
+        start, first = end + 1, first + len(lines)
+
+
+def _plain_batch(lines: list[str]) -> list[Any] | None:
+    """The lines parsed as one list, which is faster and shares their keys. None if one needs more care."""
+    if max(map(len, lines)) > MAX_ROW_CHARS:
+        return None
+    source = "[" + ",\n".join(lines) + "]"
+    try:
+        values, end = _decode(source)
+    except (ValueError, RecursionError):
+        return None
+    if end < len(source) or len(values) != len(lines) or any(map(too_deep, values, lines)):
+        return None
+    return list(values)
 
 
 def json_items(text: str, source: str, keys: tuple[str, ...]) -> Iterator[tuple[int, Any]]:
@@ -123,7 +139,7 @@ class _Cursor:
             raise self.error(TOO_DEEP) from None
         if end - self._at > MAX_ROW_CHARS:
             raise self.error(TOO_LONG)
-        if isinstance(value, dict | list) and too_deep(value, self._text[self._at : end]):
+        if too_deep(value, self._text[self._at : end]):
             raise self.error(TOO_DEEP)
         self._at = end
         return value

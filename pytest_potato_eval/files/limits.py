@@ -9,6 +9,7 @@ MAX_FILE_BYTES = 1024 * MIB
 MAX_ROW_CHARS = 64 * MIB
 MAX_YAML_CHARS = 64 * MIB
 MAX_NESTING = 100
+MAX_COLUMNS = 2000
 
 TOO_DEEP = f"nested more than {MAX_NESTING} levels deep, which is the limit"
 TOO_LONG = f"longer than {MAX_ROW_CHARS // MIB} MiB, which is the limit for a row"
@@ -18,7 +19,7 @@ def too_deep(value: Any, source: str) -> bool:
     """Whether a value passes the nesting limit. `source`, its JSON text, spares most values the walk."""
     if len(source) <= 2 * MAX_NESTING or source.count("[") + source.count("{") <= MAX_NESTING:
         return False
-    level = [value]
+    level: list[Any] = [value] if isinstance(value, dict | list) else []
     for _ in range(MAX_NESTING):
         level = [
             child

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import itertools
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +13,7 @@ from typing import Any
 
 from pytest_potato_eval.errors import DamagedStoreError
 from pytest_potato_eval.files.atomic import blaming, utf8, write_new
+from pytest_potato_eval.files.bulk import reusable_encoder
 from pytest_potato_eval.store.backend import Kind, Source
 from pytest_potato_eval.store.documents import damaged, refuse_git_leftovers
 from pytest_potato_eval.store.local import Local
@@ -20,8 +21,7 @@ from pytest_potato_eval.store.local import Local
 _CHUNK_BYTES = 1 << 16
 _BATCH_LINES = 100
 
-# A value that holds itself ends in RecursionError, which spares every other value the bookkeeping.
-encode_line = json.JSONEncoder(ensure_ascii=False, allow_nan=False, check_circular=False).encode
+encode_line = reusable_encoder(ensure_ascii=False, allow_nan=False)
 NOT_JSON = (TypeError, ValueError, RecursionError)
 
 
@@ -51,7 +51,7 @@ def staged(lines: Iterable[str], local: Local, where: str) -> Iterator[tuple[Pat
         yield path, Seal(count, checksum.hexdigest())
 
 
-def file_chunks(path: Path) -> Iterator[bytes]:
+def file_chunks(path: Path) -> Generator[bytes]:
     with path.open("rb") as file:
         while chunk := file.read(_CHUNK_BYTES) + file.readline():
             if b"\r" in chunk:

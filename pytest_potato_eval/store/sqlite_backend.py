@@ -18,6 +18,7 @@ from pytest_potato_eval.files.atomic import move_into_place
 from pytest_potato_eval.store.backend import SQLITE_FILE, Kind
 from pytest_potato_eval.store.documents import FORMAT, damaged, newer_format
 from pytest_potato_eval.store.local import Local
+from pytest_potato_eval.store.parts import file_chunks
 
 _APPLICATION_ID = int.from_bytes(b"PoEv", "big")
 _PAGE_ROWS = 500
@@ -27,16 +28,20 @@ BEGIN;
 PRAGMA application_id = {_APPLICATION_ID};
 PRAGMA user_version = {FORMAT};
 CREATE TABLE documents (kind TEXT, name TEXT, body TEXT NOT NULL, PRIMARY KEY (kind, name));
-CREATE TABLE examples (id INTEGER PRIMARY KEY, dataset TEXT NOT NULL, body TEXT NOT NULL);
-CREATE INDEX examples_by_dataset ON examples (dataset);
--- `ranges` is a JSON list of [first, last] ids of examples, in the version's order.
+CREATE TABLE examples (id INTEGER PRIMARY KEY, body TEXT NOT NULL);
 CREATE TABLE versions (
-    dataset TEXT, version_id TEXT, ranges TEXT NOT NULL, PRIMARY KEY (dataset, version_id)
+    dataset TEXT,
+    version_id TEXT,
+    ranges TEXT NOT NULL,  -- Its examples in order, as a JSON list of [first id, last id].
+    first_new INTEGER NOT NULL,  -- The ids of those that it was the first to hold.
+    last_new INTEGER NOT NULL,
+    PRIMARY KEY (dataset, version_id)
 );
 CREATE TABLE results (id INTEGER PRIMARY KEY, experiment TEXT NOT NULL, body TEXT NOT NULL);
 CREATE INDEX results_by_experiment ON results (experiment);
 COMMIT;
 """
+_OF_DATASET = "FROM versions CROSS JOIN examples ON id BETWEEN first_new AND last_new WHERE dataset = ?"
 # What SQLite says when the fault is the machine's and not the file's.
 _NOT_DAMAGE = ("locked", "is full", "disk I/O", "readonly", "unable to open")
 
@@ -97,19 +102,19 @@ class SqliteBackend:
             db.execute("REPLACE INTO documents VALUES (?, ?, CAST(? AS TEXT))", (kind, name, document))
             if part is None:
                 return
-            with part[1].open("rb") as file:
-                lines = (line[:-1] for line in file)
+            with closing(file_chunks(part[1])) as chunks:
+                lines = itertools.chain.from_iterable(chunk[:-1].decode().split("\n") for chunk in chunks)
                 if kind == "datasets":
                     _insert_version(db, name, part[0], lines)
                 else:
-                    query = "INSERT INTO results (experiment, body) VALUES (?, CAST(? AS TEXT))"
+                    query = "INSERT INTO results (experiment, body) VALUES (?, ?)"
                     db.executemany(query, zip(itertools.repeat(name), lines))
 
     def delete(self, kind: Kind, name: str) -> None:
         with self._transaction() as db:
             db.execute("DELETE FROM documents WHERE kind = ? AND name = ?", (kind, name))
             if kind == "datasets":
-                db.execute("DELETE FROM examples WHERE dataset = ?", (name,))
+                db.execute(f"DELETE FROM examples WHERE id IN (SELECT id {_OF_DATASET})", (name,))
                 db.execute("DELETE FROM versions WHERE dataset = ?", (name,))
             elif kind == "experiments":
                 db.execute("DELETE FROM results WHERE experiment = ?", (name,))
@@ -181,19 +186,23 @@ def _chunk(rows: list[tuple[bytes, ...]]) -> bytes:
     return b"\n".join([row[0] or b"" for row in rows]) + b"\n"
 
 
-def _insert_version(db: sqlite3.Connection, name: str, version_id: str, lines: Iterable[bytes]) -> None:
+def _insert_version(db: sqlite3.Connection, name: str, version_id: str, lines: Iterable[str]) -> None:
     """Store only the examples that no earlier version of the dataset has."""
-    stored = dict(db.execute("SELECT body, id FROM examples WHERE dataset = ?", (name,)))
-    next_id = db.execute("SELECT coalesce(max(id), 0) + 1 FROM examples").fetchone()[0]
-    new: list[tuple[int, str, bytes]] = []
+    stored = {body.decode(): row_id for body, row_id in db.execute(f"SELECT body, id {_OF_DATASET}", (name,))}
+    first_new = db.execute("SELECT coalesce(max(id), 0) + 1 FROM examples").fetchone()[0]
+    new: list[str] = []
     ranges: list[list[int]] = []
-    for line in lines:
-        if (row_id := stored.get(line)) is None:
-            row_id = next_id + len(new)
-            new.append((row_id, name, line))
-        if ranges and ranges[-1][1] == row_id - 1:
-            ranges[-1][1] = row_id
+    for row_id, run in itertools.groupby(lines, stored.get):
+        first = last = row_id or first_new + len(new)
+        if row_id is None:
+            new.extend(run)
+            last = first_new + len(new) - 1
+        if ranges and ranges[-1][1] == first - 1:
+            ranges[-1][1] = last
         else:
-            ranges.append([row_id, row_id])
-    db.executemany("INSERT INTO examples VALUES (?, ?, CAST(? AS TEXT))", new)
-    db.execute("INSERT INTO versions VALUES (?, ?, ?)", (name, version_id, json.dumps(ranges)))
+            ranges.append([first, last])
+    for start in range(0, len(new), _PAGE_ROWS):  # Each row gets the id after the highest.
+        page = new[start : start + _PAGE_ROWS]
+        db.execute(f"INSERT INTO examples (body) VALUES {','.join(['(?)'] * len(page))}", page)
+    row = (name, version_id, json.dumps(ranges), first_new, first_new + len(new) - 1)
+    db.execute("INSERT INTO versions VALUES (?, ?, ?, ?, ?)", row)
