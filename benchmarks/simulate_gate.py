@@ -87,7 +87,7 @@ def clustered_alarm(rng, kind, size, groups, count, declared):
     return fails(series)
 
 
-def main(runs):
+def whole_runs(runs):
     print(f"False alarms: {runs} runs a cell. Power: {runs // 8}.")
     for number, (kind, drops) in enumerate(DROPS.items()):
         print_header(f"{kind} examples", "metrics", "false alarms", *(f"catches {drop}" for drop in drops))
@@ -97,7 +97,8 @@ def main(runs):
                 power = [f"{rate(runs // 8, [*seed, 1], caught, *shape, drop):.0%}" for drop in drops]
                 print_row(size, count, with_interval(rate(runs, seed, false_alarm, *shape), runs), *power)
 
-    runs //= 2
+
+def slices_and_clusters(runs):
     print(f"\nSlices and clusters: {runs} runs a cell.")
     print_header("examples", "slices", *DROPS)
     for size, slices in ((50, 16), (50, 5), (200, 8)):
@@ -110,4 +111,6 @@ def main(runs):
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 4000)
+    RUNS = int(sys.argv[1]) if len(sys.argv) > 1 else 4000
+    whole_runs(RUNS)
+    slices_and_clusters(RUNS // 4)
