@@ -14,7 +14,20 @@ EXIT_INTERRUPTED = 2
 EXIT_USAGE = 4
 
 # Each name is a module of this package with a click command called `command`.
-_COMMANDS = ("init", "dataset", "run", "experiment", "evaluators", "power", "store", "serve")
+_COMMANDS = (
+    "init",
+    "dataset",
+    "run",
+    "experiment",
+    "traces",
+    "review",
+    "labels",
+    "evaluators",
+    "power",
+    "store",
+    "serve",
+    "github",
+)
 
 
 class _LazyGroup(click.Group):

@@ -1,0 +1,170 @@
+"""`potato-eval review`."""
+
+from __future__ import annotations
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import click
+
+from pytest_potato_eval.cli.curation_options import (
+    FILE,
+    file_options,
+    method_option,
+    some,
+    tag_and_report,
+    tag_option,
+)
+from pytest_potato_eval.cli.output import json_option, print_json, print_table, say
+from pytest_potato_eval.curation import curating, instances, process
+from pytest_potato_eval.curation.queue import Queue, set_paused
+from pytest_potato_eval.curation.traces.reading import is_vendor_export, read_file
+from pytest_potato_eval.datasets.columns import Overrides
+from pytest_potato_eval.datasets.reading import read_dataset
+from pytest_potato_eval.errors import PotatoEvalError
+from pytest_potato_eval.pipeline.baselines import find_experiment
+from pytest_potato_eval.pipeline.project import Project
+from pytest_potato_eval.records import Example
+from pytest_potato_eval.store import Store
+from pytest_potato_eval.text import plural
+
+
+@click.group("review")
+def command() -> None:
+    """Queue instances for people to label, and curate them into datasets."""
+
+
+@command.command()
+@click.argument("file", type=FILE, required=False)
+@click.option("--traces", is_flag=True, help="Read the file as traces. Only message logs need this.")
+@click.option("--experiment", metavar="REF", help="Instead of a file: an experiment's examples and outputs.")
+@click.option("--input", "inputs", multiple=True, metavar="COLUMN", help="The inputs. Repeatable.")
+@click.option(
+    "--output", "outputs", multiple=True, metavar="COLUMN", help="The outputs to label. Repeatable."
+)
+@click.option("--id", "id_column", metavar="COLUMN", help="The instances' ids.")
+@file_options
+def add(
+    file: Path | None,
+    traces: bool,
+    experiment: str | None,
+    inputs: tuple[str, ...],
+    outputs: tuple[str, ...],
+    id_column: str | None,
+    **options: Any,
+) -> None:
+    """Add instances from a file of examples or of traces."""
+    if (file is None) == (experiment is None):
+        raise click.UsageError("Give either a FILE or --experiment.")
+    store = Project.find().store
+    overrides = Overrides(inputs=inputs, outputs=outputs, id=[id_column] if id_column else [])
+    if file is None:
+        _add_examples(store, _outputs_of(store, str(experiment)), "experiment")
+    elif traces or (not overrides.columns() and is_vendor_export(file, encoding=options["encoding"])):
+        receipt = instances.add_traces(store, read_file(file, encoding=options["encoding"]))
+        _say_added("Traces", len(receipt.added), len(receipt.updated), len(receipt.unchanged))
+        if receipt.waiting:
+            say(f"Kept back, with no input on record yet: {some(receipt.waiting)}")
+    else:
+        imported = read_dataset(file, overrides, **options)
+        print_table(["column", "becomes"], imported.mapping)
+        for note in imported.notes:
+            say(note)
+        _add_examples(store, imported.examples, "file")
+
+
+@command.command()
+@json_option
+def status(as_json: bool) -> None:
+    """Show the progress, the annotators and their agreement."""
+    project = Project.find()
+    queue = Queue(project)
+    found = process.status(project.store, queue)
+    annotators, schemes = process.annotators(queue), process.agreement(project)
+    if as_json:
+        print_json({**found, "annotators": annotators, "schemes": schemes})
+        return
+    counts = found["annotation"]
+    wanted = plural(queue.wanted, "annotator")
+    say(f"{counts['saturated']:,} of {plural(counts['instances'], 'instance')} labelled by {wanted}.")
+    say(f"Assignment is {'paused' if queue.paused else 'open'}; {len(queue.assignments):,} in hand.")
+    if schemes:
+        alphas = {
+            name: "undefined" if s["alpha"] is None else f"{s['alpha']:.3f}" for name, s in schemes.items()
+        }
+        say()
+        print_table(
+            ["scheme", "alpha", "items labelled twice or more"],
+            ([n, alphas[n], s["items"]] for n, s in schemes.items()),
+        )
+    if annotators:
+        say()
+        columns = ("annotator", "instances", "labels", "skipped", "median_seconds")
+        print_table(columns, ([row[column] for column in columns] for row in annotators))
+
+
+@command.command()
+def pause() -> None:
+    """Hand out no new instances. Those in hand can still be saved."""
+    set_paused(Project.find().store, True)
+    say("Assignment is paused.")
+
+
+@command.command()
+def resume() -> None:
+    """Hand out instances again."""
+    set_paused(Project.find().store, False)
+    say("Assignment is open.")
+
+
+@command.command()
+@click.argument("name")
+@click.option("--instance", "ids", multiple=True, metavar="ID", help="Take this instance. Default: all.")
+@click.option("--source", help="Take the instances of this source, such as langfuse or file.")
+@click.option("--labelled", is_flag=True, help="Leave out instances that have no labels.")
+@click.option("--no-annotations", is_flag=True, help="Take the instances without their labels.")
+@method_option
+@tag_option
+def curate(
+    name: str,
+    ids: tuple[str, ...],
+    source: str | None,
+    labelled: bool,
+    no_annotations: bool,
+    method: str,
+    tags: tuple[str, ...],
+) -> None:
+    """Put instances in a dataset, with each scheme's consensus as their reference."""
+    if ids and source:
+        raise click.UsageError("Choose instances by --instance or by --source, not both.")
+    if labelled and no_annotations:
+        raise click.UsageError("--labelled needs the labels that --no-annotations leaves out.")
+    project = Project.find()
+    chosen = curating.choose(project, ids or None, source=source)
+    curated = curating.curate(
+        project, name, chosen, method=None if no_annotations else method, labelled_only=labelled
+    )
+    tag_and_report(project.store, curated, tags)
+
+
+def _add_examples(store: Store, examples: list[Example], source: str) -> None:
+    changes = instances.add_examples(store, examples, source)
+    _say_added("Instances", len(changes.added), len(changes.changed), changes.unchanged)
+
+
+def _say_added(what: str, added: int, changed: int, unchanged: int) -> None:
+    say(f"{what} in the review queue: {added:,} added, {changed:,} changed, {unchanged:,} unchanged.")
+
+
+def _outputs_of(store: Store, ref: str) -> list[Example]:
+    """Each example with its first output. Scores stay behind, so that they cannot sway an annotator."""
+    experiment = find_experiment(store, ref)
+    examples = [
+        dataclasses.replace(result.example, metadata={**result.example.metadata, "outputs": trial.outputs})
+        for result in store.experiments.results(experiment.id)
+        if (trial := next((trial for trial in result.trials if not trial.error), None))
+    ]
+    if not examples:
+        raise PotatoEvalError(f"The experiment {experiment.id} has no outputs to label.")
+    return examples

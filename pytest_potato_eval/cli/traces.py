@@ -1,0 +1,132 @@
+"""`potato-eval traces`."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+
+import click
+
+from pytest_potato_eval.cli.curation_options import FILE, encoding_option, some, tag_and_report, tag_option
+from pytest_potato_eval.cli.output import json_option, print_json, print_table, say
+from pytest_potato_eval.curation import process
+from pytest_potato_eval.curation.curating import put_examples
+from pytest_potato_eval.curation.traces import importing
+from pytest_potato_eval.curation.traces.harvest import ANY_SCORE, Harvest
+from pytest_potato_eval.curation.traces.reading import read_file
+from pytest_potato_eval.curation.traces.spans import TraceError
+from pytest_potato_eval.curation.traces.values import number
+from pytest_potato_eval.errors import PotatoEvalError
+from pytest_potato_eval.pipeline.project import Project
+from pytest_potato_eval.store.names import check_name
+from pytest_potato_eval.text import plural
+
+
+@click.group("traces")
+def command() -> None:
+    """Turn production traces into examples."""
+
+
+def _limits(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> dict[str, float]:
+    limits = {}
+    for name, _, text in (given.rpartition("=") for given in texts):
+        if (limit := number(text)) is None:
+            raise click.BadParameter(f"{text!r} is not a number. Write it as in helpfulness=0.5.")
+        limits[name or ANY_SCORE] = limit
+    return limits
+
+
+@command.command("import")
+@click.argument("name")
+@click.argument("files", metavar="FILE...", nargs=-1, required=True, type=FILE)
+@click.option("--errors", is_flag=True, help="Keep traces in which a span failed.")
+@click.option(
+    "--slower-than", type=click.FloatRange(0), metavar="SECONDS", help="Keep traces that took longer."
+)
+@click.option(
+    "--score-below",
+    multiple=True,
+    metavar="[NAME=]NUMBER",
+    callback=_limits,
+    help="Keep traces with this score (or any score) below the number. Repeatable.",
+)
+@click.option("--as-reference", is_flag=True, help="Take each trajectory as its example's reference too.")
+@tag_option
+@encoding_option
+def import_files(
+    name: str,
+    files: tuple[Path, ...],
+    errors: bool,
+    slower_than: float | None,
+    score_below: dict[str, float],
+    as_reference: bool,
+    tags: tuple[str, ...],
+    encoding: str | None,
+) -> None:
+    """Add one example a trace to a dataset, from LangSmith, Langfuse, OpenTelemetry or message logs.
+
+    With --errors, --slower-than or --score-below, a trace is kept if it meets any of them.
+    """
+    check_name(name, "a dataset's name")
+    store = Project.find().store
+    found = _read(files, encoding)
+    harvest = Harvest(errors=errors, slower_than=slower_than, score_below=score_below)
+    examples = importing.harvested(found.examples, harvest)
+    if not examples:
+        say("No trace meets a rule, so nothing was written" + (" or tagged." if tags else "."))
+        return
+    if harvest:
+        say(f"Kept {len(examples):,} ({_counts(e.metadata['harvestRule'] for e in examples)}).")
+    if partial := [example.id for example in examples if example.metadata.get("partial")]:
+        say(f"Marked {plural(len(partial), 'trace')} partial, for missing spans: {some(partial)}")
+    if as_reference:
+        examples = list(map(importing.as_reference, examples))
+    with store.lock():
+        note = f"import traces from {some([file.name for file in files])}"
+        tag_and_report(store, put_examples(store, name, examples, note), tags)
+
+
+@command.command("list")
+@json_option
+def list_traces(as_json: bool) -> None:
+    """List the ingested traces, which the review queue holds."""
+    listing = process.ingested_traces(Project.find().store)
+    if as_json:
+        print_json(listing)
+    elif listing["traces"]:
+        columns = ("id", "source", "name", "started_at", "latency")
+        rows = (
+            [
+                *map(trace.get, columns),
+                "waiting for its task" if trace.get("waiting") else "; ".join(trace["errors"]),
+            ]
+            for trace in listing["traces"]
+        )
+        print_table([*columns, "problems"], rows)
+    else:
+        say("No trace has been ingested. Post some to the server, or run `potato-eval review add FILE`.")
+
+
+def _read(files: tuple[Path, ...], encoding: str | None) -> importing.Traces:
+    spans = [span for file in files for span in read_file(file, encoding=encoding)]
+    where = some(list(map(str, files)))
+    try:
+        found = importing.examples_of(spans)
+    except TraceError as error:
+        raise PotatoEvalError(f"{where}: {error}") from None
+    if found.taskless:
+        say(
+            f"Left out {plural(len(found.taskless), 'trace')} with no input on record: {some(found.taskless)}"
+        )
+    if found.strays:
+        say(f"Left out {plural(len(found.strays), 'span')} of no trace in the files: {some(found.strays)}")
+    if not found.examples:
+        raise PotatoEvalError(f"No trace in {where} records its task. Was it traced with its content hidden?")
+    sources = _counts(example.metadata["source"] for example in found.examples)
+    say(f"Read {plural(len(found.examples), 'trace')} ({sources}).")
+    return found
+
+
+def _counts(names: Iterable[str]) -> str:
+    return ", ".join(f"{name}: {count:,}" for name, count in Counter(names).most_common())

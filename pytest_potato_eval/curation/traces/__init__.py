@@ -1,0 +1,1 @@
+"""Traces of production runs. Each vendor's reader makes spans; the spans of one trace make one example."""

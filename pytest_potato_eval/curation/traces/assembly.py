@@ -1,0 +1,166 @@
+"""The spans of one trace, as one example."""
+
+from __future__ import annotations
+
+import itertools
+import json
+import statistics
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from pytest_potato_eval.curation.traces import trajectory
+from pytest_potato_eval.curation.traces.chat import Message
+from pytest_potato_eval.curation.traces.spans import Span, TraceError, join
+from pytest_potato_eval.curation.traces.values import iso
+from pytest_potato_eval.evaluators.fields import ANSWER_KEYS
+from pytest_potato_eval.files.limits import TOO_DEEP, too_deep
+from pytest_potato_eval.records import Example
+from pytest_potato_eval.text import as_text
+
+_MAX_ERROR_CHARS = 2000
+
+
+def assemble(trace: str, records: Iterable[Span]) -> Example | None:
+    """None for a trace that does not record what the application was asked, or not yet."""
+    groups = itertools.groupby(sorted(records, key=lambda record: record.id), key=lambda record: record.id)
+    spans = _in_order([join(group) for _, group in groups])
+    try:
+        logs = [span for span in spans if span.kind == "log"]
+        spans = [_fullest(logs)] if logs else spans
+        inputs, messages = _from_log(spans[0]) if logs else _from_run(spans)
+        if inputs is None:
+            return None
+        metadata = {**_facts(spans), "outputs": trajectory.with_call_ids(messages)}
+        example = Example(id=trace, inputs=inputs, metadata=metadata)
+        if too_deep(example.to_json(), json.dumps(example.to_json())):
+            raise TraceError(TOO_DEEP)
+    except TraceError as error:
+        raise TraceError(f"Trace {trace}: {error}.") from None
+    return example
+
+
+def _in_order(spans: list[Span]) -> list[Span]:
+    if all(span.order for span in spans):
+        return sorted(spans, key=lambda span: span.order or "")
+    # Clocks tick in milliseconds, so a quick tool may start with its parent, or with the next model call.
+    parents = {span.parent for span in spans}
+    return sorted(
+        spans, key=lambda s: (s.start or s.end or 0, s.id not in parents, s.end or 0, s.kind != "tool")
+    )
+
+
+def _fullest(logs: list[Span]) -> Span:
+    """A conversation may be logged again as it grows."""
+    longest = max(logs, key=lambda log: len(log.outputs))
+    if any(longest.outputs[: len(log.outputs)] != log.outputs for log in logs):
+        raise TraceError("two different conversations have this id")
+    return longest
+
+
+def _from_log(log: Span) -> tuple[Any, list[Message]]:
+    """The task is what the user said before the assistant first answered."""
+    turns = itertools.dropwhile(lambda message: message["role"] != "user", log.outputs)
+    opening = list(itertools.takewhile(lambda message: message["role"] == "user", turns))
+    inputs = log.inputs if log.inputs is not None else {"messages": opening} if opening else None
+    return inputs, [message for message in log.outputs if message["role"] != "system"]
+
+
+def _from_run(spans: Sequence[Span]) -> tuple[Any, list[Message]]:
+    steps, roots = trajectory.from_spans(spans), _roots(spans)
+    inputs, asked = _task(roots, spans)
+    final = next((root.outputs for root in roots if root.outputs not in (None, {}, "")), None)
+    if (state := trajectory.lenient_messages(final)) is None:
+        answer = _answer(final)
+    else:
+        # An agent's final state repeats the run. It is all there is when only the root was exported.
+        state = _new_messages(state, asked)
+        if not steps or len(trajectory.calls_of(state)) > len(trajectory.calls_of(steps)):
+            steps = state
+        answer = state[-1]["content"] if state and state[-1]["role"] == "assistant" else ""
+    if answer and not (steps and steps[-1]["role"] == "assistant" and steps[-1]["content"] == answer):
+        steps = [*steps, {"role": "assistant", "content": answer}]
+    return inputs, [message for message in asked[-1:] if message["role"] == "user"] + steps
+
+
+def _roots(spans: Sequence[Span]) -> list[Span]:
+    """The spans that wrap all the work, outermost first. Their inputs and outputs are the application's."""
+    roots = [span for span in spans if span.kind == "summary"]
+    work = [span for span in spans if span.kind not in ("summary", "score")]
+    known = {span.id for span in work}
+    level = [span for span in work if span.parent not in known]
+    while len(level) == 1 and level[0].kind not in ("llm", "tool"):
+        roots.append(level[0])
+        level = [span for span in work if span.parent == roots[-1].id]
+    return roots
+
+
+def _task(roots: Sequence[Span], spans: Sequence[Span]) -> tuple[Any, list[Message]]:
+    """The example's inputs, and the messages among them."""
+    models = [span for span in spans if span.kind == "llm"]
+    others = [span for span in spans if span.kind != "tool" or span.parent is None]
+    candidates = [span for span in (*roots, *models, *others) if span.inputs is not None]
+    given = next(
+        (span for span in candidates if span.inputs not in ({}, [], "")), next(iter(candidates), None)
+    )
+    if given is None:
+        return None, []
+    inputs = given.inputs
+    is_state = isinstance(inputs, dict) and given.kind != "llm"
+    messages = trajectory.lenient_messages(inputs.get("messages") if is_state else inputs)
+    if not messages:
+        return inputs, []
+    if given.kind == "llm":  # The system prompt and the model's settings belong to the application.
+        messages = [message for message in messages if message["role"] != "system"] or messages
+    return {**(inputs if is_state else {}), "messages": messages}, messages
+
+
+def _new_messages(state: list[Message], asked: list[Message]) -> list[Message]:
+    """What the run added to the conversation that it was given."""
+    if asked and state[: len(asked)] == asked:
+        state = state[len(asked) :]
+    else:  # With a checkpointer, the state also holds earlier turns that the input does not.
+        prompts = [
+            n
+            for n, said in enumerate(state, 1)
+            if said in asked[-1:] or (not asked and said["role"] == "user")
+        ]
+        state = state[max(prompts, default=0) :]
+    return [message for message in state if message["role"] != "system"]
+
+
+def _answer(outputs: Any) -> str:
+    if isinstance(outputs, dict):
+        texts = (outputs[key] for key in ANSWER_KEYS if isinstance(outputs.get(key), str))
+        outputs = next(texts, outputs.get("output") if list(outputs) == ["output"] else outputs)
+    return "" if outputs is None else as_text(outputs)
+
+
+def _facts(spans: Sequence[Span]) -> dict[str, Any]:
+    starts = [span.start for span in spans if span.start is not None]
+    ends = [span.end for span in spans if span.end is not None]
+    errors = (span.error[:_MAX_ERROR_CHARS] for span in spans if span.error)
+    scores: dict[str, list[float]] = {}
+    for span in spans:
+        for name, value in (span.scores or {}).items():
+            scores.setdefault(name, []).append(value)
+    began = min(starts, default=None)
+    facts = {
+        "source": spans[0].source,
+        "name": next((span.name for span in (*_roots(spans), *spans) if span.name), None),
+        "started_at": iso(began) if began else None,
+        "latency": round(max(0, max(ends) - began), 3) if began is not None and ends else None,
+        "errors": list(dict.fromkeys(errors)),
+        "scores": {name: statistics.mean(values) for name, values in sorted(scores.items())},
+        "spans": sum(span.kind not in ("summary", "score") for span in spans),
+        "partial": _is_partial(spans) or None,
+    }
+    return {key: value for key, value in facts.items() if value is not None}
+
+
+def _is_partial(spans: Sequence[Span]) -> bool:
+    """Whether spans are plainly missing or unfinished. One parent may be in the service that called."""
+    work = [span for span in spans if span.kind not in ("summary", "score", "log")]
+    known = {span.id for span in work}
+    orphans = [span for span in work if span.parent and span.parent not in known]
+    is_unfinished = any(span.end is None and span.outputs in (None, {}) and not span.error for span in work)
+    return is_unfinished or len(orphans) > 1 or any(span.kind in ("llm", "tool") for span in orphans)

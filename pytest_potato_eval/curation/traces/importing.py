@@ -1,0 +1,57 @@
+"""Trace files as the examples of a dataset."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from pytest_potato_eval.curation.traces.assembly import assemble
+from pytest_potato_eval.curation.traces.harvest import ANY_SCORE, Harvest
+from pytest_potato_eval.curation.traces.spans import Span, by_trace, place
+from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
+from pytest_potato_eval.files.bulk import gc_paused
+from pytest_potato_eval.records import Example
+
+
+@dataclass
+class Traces:
+    examples: list[Example] = field(default_factory=list)
+    taskless: list[str] = field(default_factory=list)
+    """The ids of traces that record no input."""
+    strays: list[str] = field(default_factory=list)
+    """The ids of spans that belong to no trace in the files."""
+
+
+def examples_of(spans: Iterable[Span]) -> Traces:
+    placed, strays = place(spans)
+    traces = Traces(strays=sorted({span.id for span in strays}))
+    with gc_paused():
+        for trace, records in by_trace(placed).items():
+            if example := assemble(trace, records):
+                traces.examples.append(example)
+            else:
+                traces.taskless.append(trace)
+    return traces
+
+
+def harvested(examples: list[Example], harvest: Harvest) -> list[Example]:
+    """The examples that meet a rule, each with its `harvestRule`. All of them, if there is no rule."""
+    if not harvest:
+        return examples
+    known = {name for example in examples for name in example.metadata["scores"]}
+    # With another rule to go by, a file in which nothing was scored is no mistake.
+    if known or not (harvest.errors or harvest.slower_than is not None):
+        for name in harvest.score_below:
+            if name not in known and not (name == ANY_SCORE and known):
+                which = "" if name == ANY_SCORE else f" named {name!r}"
+                raise PotatoEvalError(f"No trace has a score{which}.{did_you_mean(name, known)}")
+    return [
+        dataclasses.replace(example, metadata={**example.metadata, "harvestRule": rule})
+        for example in examples
+        if (rule := harvest.rule(example.metadata))
+    ]
+
+
+def as_reference(example: Example) -> Example:
+    return dataclasses.replace(example, reference_outputs=example.metadata["outputs"])

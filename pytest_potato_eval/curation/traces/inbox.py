@@ -1,0 +1,113 @@
+"""Ingested traces. Deliveries may split a trace, come in any order and be repeated.
+
+So every distinct record is kept, and a trace is put together afresh whenever it is read. The records are
+spread over many collections, so that a delivery rewrites only a few; one small index lists the traces.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from pytest_potato_eval.curation.traces.assembly import assemble
+from pytest_potato_eval.curation.traces.spans import Span, by_trace, place
+from pytest_potato_eval.files.bulk import gc_paused
+from pytest_potato_eval.jsonvalues import digest
+from pytest_potato_eval.records import Example, now
+from pytest_potato_eval.store import Store
+from pytest_potato_eval.store.documents import trusting
+from pytest_potato_eval.text import one_line
+
+_INDEX = "traces"
+_STRAYS = "trace-strays"
+_LISTED = ("source", "name", "started_at", "latency", "scores", "spans", "partial")
+
+
+@dataclass
+class Receipt:
+    """The ids of the traces in a delivery, by what became of them."""
+
+    added: list[str] = field(default_factory=list)
+    updated: list[str] = field(default_factory=list)
+    unchanged: list[str] = field(default_factory=list)
+    waiting: list[str] = field(default_factory=list)
+    """Kept, but no instances until a later delivery says what the task was."""
+
+
+def listed_traces(store: Store) -> list[dict[str, Any]]:
+    """Each trace's id, `received_at` and main facts, oldest first. `waiting` marks one with no task yet."""
+    return store.collections.read(_INDEX)
+
+
+def trace_examples(store: Store, ids: Sequence[str]) -> list[Example]:
+    wanted = set(ids)
+    with gc_paused():
+        rows = (row for shelf in sorted(set(map(_shelf, wanted))) for row in store.collections.read(shelf))
+        traces = by_trace(_spans(store, (row for row in rows if row.get("trace") in wanted)))
+        with trusting(f"The store {store.path}"):
+            return [example for trace in ids if (example := assemble(trace, traces[trace]))]
+
+
+def ingest(store: Store, spans: Sequence[Span]) -> Receipt:
+    """Store a delivery. Every trace in it is put together before anything is written."""
+    receipt = Receipt()
+    # Edits are written in reverse, so the index never lists a trace whose records are not there.
+    with store.lock(), gc_paused(), contextlib.ExitStack() as edits:
+        index = {row["id"]: row for row in listed_traces(store)}
+        earlier = _spans(store, store.collections.read(_STRAYS))
+        placed, strays = _placed(store, earlier, spans, index)
+        if strays != earlier:
+            edits.enter_context(store.collections.edit(_STRAYS))[:] = [span.to_json() for span in strays]
+        listing = edits.enter_context(store.collections.edit(_INDEX))
+        shelves: dict[str, list[dict[str, Any]]] = {}
+        for trace, records in by_trace(placed).items():
+            if (shelf := _shelf(trace)) not in shelves:
+                shelves[shelf] = edits.enter_context(store.collections.edit(shelf))
+            stored = _spans(store, (row for row in shelves[shelf] if row.get("trace") == trace))
+            new = _distinct([*stored, *records])[len(stored) :]
+            shelves[shelf].extend(span.to_json() for span in new)
+            before = index.get(trace, {"waiting": True, "received_at": now()})
+            index[trace] = {**_entry(trace, [*stored, *new]), "received_at": before["received_at"]}
+            if index[trace].get("waiting"):
+                receipt.waiting.append(trace)
+            else:
+                (
+                    receipt.added if before.get("waiting") else receipt.updated if new else receipt.unchanged
+                ).append(trace)
+        listing[:] = index.values()
+    return receipt
+
+
+def _placed(
+    store: Store, earlier: list[Span], spans: Sequence[Span], traces: Iterable[str]
+) -> tuple[list[Span], list[Span]]:
+    """Only a new update that names no trace costs a search of every shelf."""
+    placed, strays = place([*earlier, *spans])
+    if any(span not in earlier for span in strays):
+        rows = (row for shelf in set(map(_shelf, traces)) for row in store.collections.read(shelf))
+        found, strays = place(strays, {span.id: str(span.trace) for span in _spans(store, rows)})
+        placed += found
+    return placed, _distinct(strays)
+
+
+def _entry(trace: str, spans: list[Span]) -> dict[str, Any]:
+    if (example := assemble(trace, spans)) is None:
+        return {"id": trace, "source": spans[0].source, "waiting": True}
+    facts = example.metadata
+    errors = [one_line(error) for error in facts["errors"][:3]]
+    return {"id": trace, **{key: facts[key] for key in _LISTED if key in facts}, "errors": errors}
+
+
+def _shelf(trace: str) -> str:
+    return f"trace-records-{digest(trace)[:2]}"
+
+
+def _spans(store: Store, rows: Iterable[dict[str, Any]]) -> list[Span]:
+    with trusting(f"A collection of traces in {store.path}"):
+        return [Span(**row) for row in rows]
+
+
+def _distinct(spans: Iterable[Span]) -> list[Span]:
+    return list({digest(span.to_json()): span for span in spans}.values())
