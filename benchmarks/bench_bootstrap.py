@@ -1,4 +1,4 @@
-"""`compare` against scipy.stats.bootstrap at 10,000 resamples, side by side. Exits 1 below a target."""
+"""`compare` against scipy.stats.bootstrap at 10,000 resamples, in CPU time. Exits 1 below a target."""
 
 import itertools
 import sys
@@ -26,9 +26,9 @@ def scipy(metrics):
 def best_of(tries, work, metrics):
     seconds = []
     for _ in range(tries):
-        start = time.perf_counter()
+        start = time.process_time()
         intervals = work(metrics)
-        seconds.append(time.perf_counter() - start)
+        seconds.append(time.process_time() - start)
     return min(seconds), intervals
 
 
