@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -67,4 +69,8 @@ class Delivery:
             from pytest_potato_eval.reports.junit import render_junit
 
             write_atomic(self.junitxml, render_junit(verdicts))
+        if os.environ.get("GITHUB_ACTIONS"):
+            from pytest_potato_eval.reports.github.workflow import publish
+
+            publish(verdicts, sys.stderr if self.as_json else sys.stdout)  # The runner reads both.
         return int(any(verdict.failed for verdict in verdicts))

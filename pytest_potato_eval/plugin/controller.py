@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import sys
 from collections import defaultdict
 
 import pytest
@@ -81,6 +83,10 @@ class Controller:
         # `pytest.exit(returncode=0)` ignores failed reports.
         if session.exitstatus == pytest.ExitCode.OK and any(verdict.failed for verdict in self._verdicts):
             session.exitstatus = pytest.ExitCode.TESTS_FAILED
+        if self._verdicts and os.environ.get("GITHUB_ACTIONS"):
+            from pytest_potato_eval.reports.github.workflow import publish
+
+            publish(self._verdicts, sys.stdout)
 
     def pytest_terminal_summary(self, terminalreporter: pytest.TerminalReporter) -> None:
         for verdict in self._verdicts:

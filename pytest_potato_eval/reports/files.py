@@ -10,6 +10,7 @@ from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.files.atomic import write_atomic
 from pytest_potato_eval.gate import Verdict
 from pytest_potato_eval.reports.data import report_json
+from pytest_potato_eval.reports.markdown import markdown_report
 from pytest_potato_eval.store import Store
 
 
@@ -17,8 +18,16 @@ def _json(verdicts: Sequence[Verdict], store: Store) -> str:
     return json.dumps(report_json(verdicts), indent=2) + "\n"
 
 
+def _html(verdicts: Sequence[Verdict], store: Store) -> str:
+    from pytest_potato_eval.reports.html.report import render_html
+
+    return render_html(verdicts, store)
+
+
 _RENDERERS: dict[str, Callable[[Sequence[Verdict], Store], str]] = {
     ".json": _json,
+    ".html": _html,
+    ".md": markdown_report,
 }
 
 

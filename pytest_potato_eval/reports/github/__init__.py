@@ -1,0 +1,1 @@
+"""GitHub Actions: what every run publishes there (`workflow`), and the steps of our composite action."""

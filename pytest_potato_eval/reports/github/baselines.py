@@ -1,0 +1,70 @@
+"""Putting trusted baselines in place of a checkout's own, and checking that the gate used them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from pytest_potato_eval.pipeline.project import Project
+from pytest_potato_eval.store import Store
+from pytest_potato_eval.store.backend import Backend
+from pytest_potato_eval.store.location import Location
+
+Baselines = dict[str, dict[str, str]]
+"""Experiment ids, by suite and tag."""
+
+
+def baselines_in(store: Store) -> Baselines:
+    found: Baselines = {}
+    for experiment_id, tags in store.experiments.tags().items():
+        suite = store.experiments.get(experiment_id).suite
+        found.setdefault(suite, {}).update(dict.fromkeys(tags, experiment_id))
+    return found
+
+
+def install(source: Store, project: Project) -> None:
+    """Give the project the source's tags. An experiment of the same id may be edited, so it is replaced."""
+    backend = _backend(project)
+    for experiment_id, tags in source.experiments.tags().items():
+        with project.store.lock():
+            while experiment_id in backend.names("experiments"):  # A file and a folder can both hold the id.
+                backend.delete("experiments", experiment_id)
+        copy_experiment(source, project.store, experiment_id)
+        for tag in tags:
+            project.store.experiments.tag(experiment_id, tag)
+
+
+def drop_tags(project: Project) -> None:
+    """Without reading them, so that tags on deleted experiments go too."""
+    backend = _backend(project)
+    with project.store.lock():
+        for name in backend.names("tags"):
+            backend.delete("tags", name)
+
+
+def export(source: Store, tag: str, target: Store) -> None:
+    """Every suite's experiment with this tag, whether or not the suite has just run."""
+    for experiment_id, tags in source.experiments.tags().items():
+        if tag in tags:
+            copy_experiment(source, target, experiment_id)
+            target.experiments.tag(experiment_id, tag)
+
+
+def copy_experiment(source: Store, target: Store, experiment_id: str) -> None:
+    target.experiments.save(source.experiments.get(experiment_id), source.experiments.results(experiment_id))
+
+
+def unchecked(suite: Mapping[str, Any], trusted: Baselines, tag: str, branch: str) -> Iterator[str]:
+    """Why a suite in the JSON report was not held to a trusted baseline. Settings can name another."""
+    name, tags = suite["name"], trusted.get(suite["name"], {})
+    used = {baseline["experiment_id"] for baseline in suite["baselines"]}
+    if not tags:
+        yield f"The suite {name!r} has no baseline on {branch}. If it is new or renamed, accept it."
+    elif tag in tags and tags[tag] not in used:
+        yield f"The suite {name!r} was not compared with the tag {tag!r} on {branch}. Check gate.baseline."
+    elif used.isdisjoint(tags.values()):
+        yield f"The suite {name!r} was compared with none of its tags on {branch}. Check gate.baseline."
+
+
+def _backend(project: Project) -> Backend:
+    return Location(project.store.path, project.config.storage).backend

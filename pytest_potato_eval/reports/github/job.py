@@ -1,0 +1,75 @@
+"""What GitHub says about the job that we run in."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from pytest_potato_eval.errors import PotatoEvalError
+
+TRUSTED_EVENTS = ("push", "schedule", "workflow_dispatch")
+"""Others, such as workflow_run and issue_comment, also name the default branch but may run a fork's code."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    name: str
+    """Tells this gate's comment and artifacts from those of the repository's other gates."""
+    event: str
+    commit: str
+    default_branch: str
+    base_branch: str
+    """The branch whose baseline judges this run."""
+    on_default_branch: bool
+    pull_request: int | None
+    run_url: str
+
+    @classmethod
+    def read(cls, name: str = "") -> Job:
+        name = name or variable("GITHUB_JOB")
+        if not re.fullmatch(r"\w[\w.-]{0,99}", name, re.ASCII):
+            raise PotatoEvalError(f"name: use up to 100 letters, digits, '-', '_' and '.', not {name!r}.")
+        event, ref, path = map(variable, ("GITHUB_EVENT_NAME", "GITHUB_REF", "GITHUB_EVENT_PATH"))
+        repository = f"{variable('GITHUB_SERVER_URL')}/{variable('GITHUB_REPOSITORY')}"
+        try:
+            payload = json.loads(Path(path).read_bytes())
+            # A schedule runs only on the default branch, and its payload need not name the repository.
+            default = _branch(ref) if event == "schedule" else payload["repository"]["default_branch"]
+            pull = payload.get("pull_request")
+            base = (
+                pull["base"]["ref"] if pull else _branch(payload.get("merge_group", {}).get("base_ref", ""))
+            )
+            return cls(
+                name=name,
+                event=event,
+                commit=pull["head"]["sha"] if pull else variable("GITHUB_SHA"),
+                default_branch=default,
+                base_branch=base or default,
+                on_default_branch=event in TRUSTED_EVENTS and ref == f"refs/heads/{default}",
+                pull_request=pull["number"] if pull else None,
+                run_url=f"{repository}/actions/runs/{variable('GITHUB_RUN_ID')}",
+            )
+        except (ValueError, LookupError, TypeError, AttributeError) as error:
+            raise PotatoEvalError(f"{path} is not the payload of a {event} event: {error!r}.") from None
+
+    @property
+    def folder(self) -> Path:
+        """Where one step leaves files for the next: outside the checkout, so that git stays clean."""
+        return Path(variable("RUNNER_TEMP")) / "potato-eval" / self.name
+
+    @property
+    def baseline_artifact(self) -> str:
+        return f"potato-eval-baseline-{self.name}"
+
+
+def variable(name: str) -> str:
+    if value := os.environ.get(name):
+        return value
+    raise PotatoEvalError(f"${name} is not set. This command is a step of the potato-eval GitHub action.")
+
+
+def _branch(ref: str) -> str:
+    return ref.removeprefix("refs/heads/")

@@ -1,0 +1,85 @@
+"""Speaking to GitHub's runner: the step summary, annotations and a step's outputs."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Literal, TextIO
+
+from pytest_potato_eval.gate import Verdict
+from pytest_potato_eval.reports import wording
+from pytest_potato_eval.reports.cases import gate_cases
+from pytest_potato_eval.reports.markdown import LIMIT, render_markdown
+from pytest_potato_eval.text import one_line, printable
+
+Level = Literal["error", "warning", "notice"]
+
+SUMMARY_LIMIT = 1024 * 1024
+"""The runner discards the whole of a larger summary."""
+ANNOTATIONS_A_LEVEL = 10
+
+_DATA = str.maketrans({"%": "%25", "\r": "%0D", "\n": "%0A"})
+_PROPERTY = {**_DATA, **str.maketrans({":": "%3A", ",": "%2C"})}
+
+
+def publish(verdicts: Sequence[Verdict], stream: TextIO) -> None:
+    """Add the verdicts to the step summary, and annotate the run. A failure here changes no exit code."""
+    stream.write("\n")  # A command counts only at the start of a line.
+    for level in ("error", "warning", "notice"):
+        found = [(title, text) for v in verdicts for kind, title, text in _annotations(v) if kind == level]
+        if len(found) > ANNOTATIONS_A_LEVEL:
+            rest = len(found) - ANNOTATIONS_A_LEVEL + 1
+            found[-rest:] = [("potato-eval", f"{rest:,} more {level}s are in the step summary and the log.")]
+        for title, text in found:
+            annotate(level, text, title=title, stream=stream)
+    try:
+        _append_summary(verdicts)
+    except OSError as error:
+        annotate("warning", f"The step summary was not written: {error}", stream=stream)
+
+
+def annotate(level: Level, text: str, *, title: str = "potato-eval", stream: TextIO | None = None) -> None:
+    stream = stream or sys.stdout
+    line = f"::{level} title={one_line(title).translate(_PROPERTY)}::{printable(text).translate(_DATA)}\n"
+    encoding = stream.encoding or "utf-8"  # On Windows, a pipe's is a legacy code page.
+    stream.write(line.encode(encoding, "backslashreplace").decode(encoding))
+    stream.flush()
+
+
+def head_summary(text: str) -> None:
+    """Put text above what this step has already written."""
+    if name := os.environ.get("GITHUB_STEP_SUMMARY"):
+        path = Path(name)
+        written = path.read_bytes() if path.exists() else b""
+        path.write_bytes((f"{text}\n\n".encode() + written)[:SUMMARY_LIMIT])
+
+
+def set_output(name: str, value: str | Path) -> None:
+    if path := os.environ.get("GITHUB_OUTPUT"):
+        with Path(path).open("a", encoding="utf-8") as file:
+            file.write(f"{name}={value}\n")
+
+
+def _annotations(verdict: Verdict) -> Iterator[tuple[Level, str, str]]:
+    title = f"{verdict.experiment.suite}: {wording.status(verdict)}"
+    if verdict.failed:
+        failed = (case for case in gate_cases(verdict) if case.outcome == "failed")
+        yield from (("error", title, one_line(case.message, 2000)) for case in failed)
+        return
+    checked = verdict.experiment.complete and (verdict.comparisons or verdict.experiment.shard)
+    lines = [wording.run_line(verdict), *map(wording.comparison_line, verdict.comparisons)]
+    yield "notice" if checked else "warning", title, "\n".join(lines)
+
+
+def _append_summary(verdicts: Sequence[Verdict]) -> None:
+    if not (name := os.environ.get("GITHUB_STEP_SUMMARY")):
+        return
+    with Path(name).open("ab") as file:
+        gap = b"\n\n" if file.tell() else b""
+        room = SUMMARY_LIMIT - file.tell() - len(gap)
+        text = render_markdown(verdicts, min(LIMIT, room)).encode()
+        if len(text) > room:
+            raise OSError("it is full")
+        file.write(gap + text)
