@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import textwrap
@@ -57,6 +58,8 @@ class Workspace:
             stderr=subprocess.PIPE,
             encoding="utf-8",
             errors="replace",
+            # A background job ignores Ctrl-C, and its children would inherit that.
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         )
 
     def run(self, *command, code=0, env=None, stdin=""):
