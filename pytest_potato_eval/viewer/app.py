@@ -18,6 +18,11 @@ from pytest_potato_eval.viewer import access, bodies, failures, paging, state
 # Modules of this package, each with a `blueprint`. Access control covers every route.
 BLUEPRINTS: list[str] = [
     "overview",
+    "dataset_pages",
+    "experiment_pages",
+    "run_pages",
+    "dataset_api",
+    "experiment_api",
 ]
 
 # The navigation bar: a label and an endpoint.

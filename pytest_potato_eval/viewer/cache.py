@@ -8,6 +8,8 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from pytest_potato_eval.files.bulk import gc_paused
+
 _Value = TypeVar("_Value")
 
 # A comparison of three runs of 100,000 examples fits, with what it is built from.
@@ -38,6 +40,7 @@ class Cache:
                 self._entries.popitem(last=False)
         with entry.lock:
             if entry.value is None:
-                entry.value = build()
+                with gc_paused():
+                    entry.value = build()
             value: _Value = entry.value
         return value

@@ -10,6 +10,7 @@ from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.store import Store
 from pytest_potato_eval.viewer.cache import Cache
+from pytest_potato_eval.viewer.jobs import Jobs
 
 API_PREFIX = "/datasets/api"
 
@@ -19,6 +20,7 @@ class Viewer:
     project: Project
     read_only: bool
     cache: Cache = field(default_factory=Cache)
+    jobs: Jobs = field(default_factory=Jobs)
 
     @property
     def store(self) -> Store:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import re
 from pathlib import Path
@@ -11,6 +12,7 @@ from jinja2 import Environment, StrictUndefined
 from markupsafe import Markup
 
 from pytest_potato_eval.reports import wording
+from pytest_potato_eval.reports.html import scoreboard
 from pytest_potato_eval.text import as_text, plural, printable
 
 TEMPLATES = Path(__file__).with_name("templates")
@@ -24,10 +26,9 @@ def configure(environment: Environment) -> Environment:
     environment.undefined = StrictUndefined
     environment.finalize = _visible
     environment.trim_blocks = environment.lstrip_blocks = True
-    environment.globals["wording"] = wording
-    environment.filters.update(
-        number=wording.number, plural=plural, thousands="{:,}".format, brief=brief, pretty=pretty, when=when
-    )
+    environment.globals.update(wording=wording, scoreboard=scoreboard)
+    environment.filters.update(number=wording.number, plural=plural, thousands="{:,}".format)
+    environment.filters.update(brief=brief, gist=gist, pretty=pretty, when=when)
     return environment
 
 
@@ -37,12 +38,21 @@ def pretty(value: Any) -> str:
 
 
 def brief(value: Any, width: int = 160) -> str:
-    """The start of a value on one line. A lone field stands for its object, as in {"question": ...}."""
-    if isinstance(value, dict) and len(value) == 1 and isinstance(only := next(iter(value.values())), str):
-        value = only
+    """The start of a value, on one line."""
     text = as_text(value)
     line = " ".join(text[: 4 * width].split())
     return f"{line[:width]}…" if len(line) > width or len(text) > 4 * width else line
+
+
+def gist(inputs: Any) -> str:
+    """What tells one example from the next: a lone field's text, or the last message of a chat."""
+    if isinstance(inputs, list) and inputs and isinstance(inputs[-1], dict) and inputs[-1].get("content"):
+        return gist(inputs[-1]["content"])
+    if not isinstance(inputs, dict) or not inputs:
+        return brief(inputs)
+    if len(inputs) == 1 and isinstance(only := next(iter(inputs.values())), str | list):
+        return gist(only)
+    return brief(" · ".join(f"{name}: {gist(item)}" for name, item in itertools.islice(inputs.items(), 8)))
 
 
 def when(timestamp: str) -> str:

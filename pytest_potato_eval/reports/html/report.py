@@ -1,0 +1,64 @@
+"""The report as one file: no script, and nothing to fetch."""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jinja2 import Environment, FileSystemLoader
+from markupsafe import Markup
+
+from pytest_potato_eval.gate import Baseline, Verdict, ranking
+from pytest_potato_eval.gate.scores import Row, to_row
+from pytest_potato_eval.pipeline.baselines import load_baselines
+from pytest_potato_eval.records import BaselineRef, ExampleResult
+from pytest_potato_eval.reports.html import environment
+from pytest_potato_eval.reports.html.examples import ExampleView, example_view
+from pytest_potato_eval.store import Store
+
+MOST_EXAMPLES = 100
+
+
+class Listing(NamedTuple):
+    """The first of the examples that changed, missed or raised, against one baseline or none."""
+
+    baseline: Baseline | None
+    views: list[ExampleView]
+    notable: int
+    total: int
+
+
+def render_html(verdicts: Sequence[Verdict], store: Store) -> str:
+    jinja = environment.configure(Environment(loader=FileSystemLoader(environment.TEMPLATES)))
+    style = (environment.STATIC / "style.css").read_text(encoding="utf-8")
+    return jinja.get_template("report.html").render(
+        suites=[(verdict, _listings(verdict, store)) for verdict in verdicts],
+        style=Markup(style),
+        style_hash=base64.b64encode(hashlib.sha256(style.encode()).digest()).decode(),
+    )
+
+
+def _listings(verdict: Verdict, store: Store) -> list[Listing]:
+    experiment = verdict.experiment
+    rows = [to_row(result, experiment.policy) for result in store.experiments.results(experiment.id)]
+    refs = [BaselineRef(ref=found.ref, experiment_id=found.baseline.id) for found in verdict.comparisons]
+    baselines: Sequence[Baseline | None] = load_baselines(store, experiment, refs)
+    return [_listing(verdict, rows, baseline, store) for baseline in baselines or [None]]
+
+
+def _listing(verdict: Verdict, rows: Sequence[Row], baseline: Baseline | None, store: Store) -> Listing:
+    experiment, by = verdict.experiment, ranking.telling_metrics(verdict)
+    notable = [
+        s for s in ranking.rank(verdict, rows, baseline, by) if s.fall or s.rise or s.errors or s.misses
+    ]
+    shown = {standing.row.id: standing for standing in notable[:MOST_EXAMPLES]}
+
+    def fetch(experiment_id: str) -> dict[str, ExampleResult]:
+        results = store.experiments.results(experiment_id) if shown else ()
+        return {result.example.id: result for result in results if result.example.id in shown}
+
+    new, old = fetch(experiment.id), fetch(baseline.experiment.id) if baseline else {}
+    views = [example_view(s, experiment.metrics, by, new[key], old.get(key)) for key, s in shown.items()]
+    return Listing(baseline, views, len(notable), len(rows))

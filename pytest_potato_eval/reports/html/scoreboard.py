@@ -1,0 +1,116 @@
+"""Metrics as tables: each verdict with its interval against zero, and several runs side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from pytest_potato_eval.gate import MetricVerdict, Verdict
+from pytest_potato_eval.gate.limits import DUST
+from pytest_potato_eval.gate.pairing import gain
+from pytest_potato_eval.records import MEASURES, Aggregate, Experiment, MetricSpec
+
+
+class Whisker(NamedTuple):
+    """Places across the drawing, in per cent. Zero is at 50."""
+
+    low: float
+    point: float
+    high: float
+
+
+class VerdictRow(NamedTuple):
+    metric: MetricVerdict
+    tone: str
+    best: list[bool]
+    """For the baseline's mean and the run's."""
+    whisker: Whisker | None
+    aggregate: Aggregate | None
+
+
+class Figure(NamedTuple):
+    aggregate: Aggregate
+    best: bool
+    other_settings: bool
+
+
+class AggregateRow(NamedTuple):
+    spec: MetricSpec
+    figures: list[Figure | None]
+
+
+def verdict_rows(verdict: Verdict, metrics: Sequence[MetricVerdict]) -> list[VerdictRow]:
+    """Metrics from 0 to 1 share one scale, so that their drawings compare. Any other has its own."""
+    reach: dict[str, float] = {}
+    for metric in metrics:
+        ends = (abs(end or 0) for end in (metric.ci_low, metric.delta, metric.ci_high))
+        reach[_scale(metric)] = max(reach.get(_scale(metric), 0), *ends)
+    return [
+        VerdictRow(
+            metric,
+            metric_tone(metric),
+            _best(metric.spec, [metric.baseline_mean, metric.mean]),
+            _whisker(metric, reach[_scale(metric)] or 1),
+            None if metric.slice else verdict.experiment.aggregates.get(metric.key),
+        )
+        for metric in metrics
+    ]
+
+
+def aggregate_rows(experiments: Sequence[Experiment]) -> list[AggregateRow]:
+    """A score from an evaluator with other settings than the first run's is flagged, and is never best."""
+    specs: dict[str, MetricSpec] = {}
+    for experiment in experiments:
+        for spec in experiment.metrics:
+            specs.setdefault(spec.key, spec)
+    rows = []
+    for key, spec in specs.items():
+        found = [(run.aggregates.get(key), run.measured(spec)) for run in experiments]
+        best = _best(spec, [aggregate.mean if aggregate and alike else None for aggregate, alike in found])
+        figures = [
+            Figure(aggregate, is_best, not alike) if aggregate else None
+            for (aggregate, alike), is_best in zip(found, best, strict=True)
+        ]
+        rows.append(AggregateRow(spec, figures))
+    return rows
+
+
+def metric_tone(metric: MetricVerdict) -> str:
+    if not metric.passed:
+        return "bad"
+    return {"improved": "good", "regressed": "warn", "not_comparable": "warn"}.get(metric.verdict, "neutral")
+
+
+def verdict_tone(verdict: Verdict) -> str:
+    """Green means checked: a pass that nothing could have failed is not green."""
+    checked = any(metric.spec.gate and metric.delta is not None for metric in verdict.metrics)
+    return _tone(verdict.passed, checked and verdict.experiment.complete)
+
+
+def stored_tone(experiment: Experiment) -> str:
+    return _tone(experiment.passed, bool(experiment.baselines) and experiment.complete)
+
+
+def _tone(passed: bool | None, checked: bool) -> str:
+    return "bad" if passed is False else "good" if passed and checked else "neutral"
+
+
+def _best(spec: MetricSpec, means: Sequence[float | None]) -> list[bool]:
+    """Where all are level, none is best."""
+    known = [gain(spec, mean) for mean in means if mean is not None]
+    if not known or max(known) - min(known) <= DUST:
+        return [False] * len(means)
+    return [mean is not None and gain(spec, mean) >= max(known) - DUST for mean in means]
+
+
+def _scale(metric: MetricVerdict) -> str:
+    usual = all(0 <= (mean or 0) <= 1 for mean in (metric.mean, metric.baseline_mean))
+    return "" if usual and metric.spec.evaluator not in MEASURES else metric.key
+
+
+def _whisker(metric: MetricVerdict, reach: float) -> Whisker | None:
+    if metric.ci_low is None or metric.delta is None or metric.ci_high is None:
+        return None
+    return Whisker(
+        *(round(50 + 46 * end / reach, 2) for end in (metric.ci_low, metric.delta, metric.ci_high))
+    )

@@ -1,0 +1,119 @@
+"""Experiments and their comparisons, read once and kept, so that paging through them is quick."""
+
+from __future__ import annotations
+
+import tempfile
+import weakref
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+from pytest_potato_eval.errors import NotFoundError, PotatoEvalError
+from pytest_potato_eval.gate import Baseline, Verdict, decide, ranking
+from pytest_potato_eval.gate.scores import Row, to_row
+from pytest_potato_eval.pipeline.baselines import find_experiment, load_baselines, stored_run
+from pytest_potato_eval.records import BaselineRef, Experiment, MetricSpec
+from pytest_potato_eval.runner.spool import Spool
+from pytest_potato_eval.text import as_text
+from pytest_potato_eval.viewer.state import viewer
+
+MOST_COMPARED = 8
+_SEARCHED_CHARS = 1_000
+
+_Value = TypeVar("_Value")
+
+
+class Results:
+    """One experiment's scores in memory. Its outputs, which may be huge, wait in a temporary file."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        self.rows: list[Row] = []
+        self.positions: dict[str, int] = {}
+        self.searchable: dict[str, str] = {}
+        self.spool = Spool(tempfile.TemporaryFile())  # noqa: SIM115
+        weakref.finalize(self, self.spool.close)  # Not on eviction: a request may still be reading it.
+        for result in viewer().store.experiments.results(experiment.id):
+            example = result.example
+            self.positions[example.id] = len(self.rows)
+            self.rows.append(to_row(result, experiment.policy))
+            self.searchable[example.id] = (
+                f"{example.id}\n{as_text(example.inputs)[:_SEARCHED_CHARS]}".casefold()
+            )
+            self.spool.add(result)
+
+
+@dataclass(frozen=True)
+class Judged:
+    verdict: Verdict
+    baselines: Sequence[Baseline]
+
+
+def results_of(experiment: Experiment) -> Results:
+    return _cached(("results",), experiment, lambda: Results(experiment))
+
+
+def judge(experiment: Experiment, refs: Sequence[BaselineRef]) -> Judged:
+    def build() -> Judged:
+        rows = results_of(experiment).rows
+        baselines = [_baseline(experiment, ref) for ref in refs]
+        return Judged(decide(stored_run(viewer().store, experiment), baselines, rows), baselines)
+
+    return _cached(("verdict", *refs), experiment, build)
+
+
+def standings(
+    verdict: Verdict, baseline: Baseline | None, by: Sequence[MetricSpec]
+) -> list[ranking.Standing]:
+    experiment = verdict.experiment
+    key = ("standings", baseline and baseline.experiment.id, *by)
+    return _cached(key, experiment, lambda: ranking.rank(verdict, results_of(experiment).rows, baseline, by))
+
+
+def surviving_baselines(experiment: Experiment) -> list[BaselineRef]:
+    """Those that the run was compared with, less any that has been pruned since."""
+    found = []
+    for ref in experiment.baselines:
+        try:
+            viewer().store.experiments.get(ref.experiment_id)
+        except NotFoundError:
+            continue
+        found.append(ref)
+    return found
+
+
+def chosen_for_comparison(refs: Sequence[str]) -> list[Experiment]:
+    """The baseline, then the candidates."""
+    if not 2 <= len(refs) <= MOST_COMPARED:
+        raise PotatoEvalError(
+            f"Choose from 2 to {MOST_COMPARED} experiments, not {len(refs)}. The first is the baseline."
+        )
+    store = viewer().store
+    candidates = [find_experiment(store, ref) for ref in refs[1:]]
+    chosen = [find_experiment(store, refs[0], candidates[0].suite), *candidates]
+    if len({experiment.id for experiment in chosen}) < len(chosen):
+        raise PotatoEvalError("The same experiment is named twice.")
+    if shard := next((experiment for experiment in candidates if experiment.shard), None):
+        raise PotatoEvalError(
+            f"{shard.id} is a shard, which has no verdict. Use `potato-eval experiment merge`."
+        )
+    return chosen
+
+
+def judge_against(candidate: Experiment, baseline_id: str) -> Judged:
+    """It shares the cached verdict of the run's own page, where that is the same comparison."""
+    own = [ref for ref in candidate.baselines if ref.experiment_id == baseline_id]
+    return judge(candidate, own or [BaselineRef(ref=baseline_id, experiment_id=baseline_id)])
+
+
+def _baseline(candidate: Experiment, ref: BaselineRef) -> Baseline:
+    store = viewer().store
+    if candidate.splits or candidate.filters:  # Only the examples themselves say which are chosen.
+        return load_baselines(store, candidate, [ref])[0]
+    experiment = store.experiments.get(ref.experiment_id)
+    rows = {row.id: row for row in results_of(experiment).rows}
+    return Baseline(stored_run(store, experiment), ref.ref, rows, set(rows))
+
+
+def _cached(key: tuple[Hashable, ...], experiment: Experiment, build: Callable[[], _Value]) -> _Value:
+    """The time is in the key because Potato's ids, such as exp-0001, can come round again."""
+    return viewer().cache.get((*key, experiment.id, experiment.created_at), experiment.example_count, build)
