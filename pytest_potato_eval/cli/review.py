@@ -138,8 +138,6 @@ def curate(
     """Put instances in a dataset, with each scheme's consensus as their reference."""
     if ids and source:
         raise click.UsageError("Choose instances by --instance or by --source, not both.")
-    if labelled and no_annotations:
-        raise click.UsageError("--labelled needs the labels that --no-annotations leaves out.")
     project = Project.find()
     chosen = curating.choose(project, ids or None, source=source)
     curated = curating.curate(

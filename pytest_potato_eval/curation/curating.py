@@ -9,7 +9,7 @@ from typing import Any
 
 from pytest_potato_eval.curation.consensus import check_method, find_consensus
 from pytest_potato_eval.curation.instances import instance_examples, list_instances
-from pytest_potato_eval.curation.labels import labels_by_scheme
+from pytest_potato_eval.curation.labels import labels_by_scheme, stored_labels
 from pytest_potato_eval.curation.schemes import Value
 from pytest_potato_eval.datasets.changes import Changes, diff
 from pytest_potato_eval.errors import NotFoundError, PotatoEvalError, did_you_mean
@@ -87,11 +87,13 @@ def curate(
     store = project.store
     with store.lock():
         examples = instance_examples(store, ids)
+        if labelled_only:
+            labelled = {label.item for label in stored_labels(store)}
+            if not (examples := [example for example in examples if example.id in labelled]):
+                raise PotatoEvalError("None of these instances has labels yet.")
         annotations, unconverged = (
             _annotations(project, set(ids), check_method(method)) if method else ({}, [])
         )
-        if labelled_only and not (examples := [example for example in examples if example.id in annotations]):
-            raise PotatoEvalError("None of these instances has labels yet.")
         note = f"curate {plural(len(examples), 'instance')}" + (f" by {method}" if method else "")
         curated = put_examples(store, dataset, examples, note, annotations)
     return dataclasses.replace(
