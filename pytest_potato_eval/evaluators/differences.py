@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from json.encoder import encode_basestring
 from typing import Any
 
 from pytest_potato_eval.evaluators.fields import ABSENT
-from pytest_potato_eval.text import one_line
+from pytest_potato_eval.text import one_line, printable
 
 
 def json_equal(left: Any, right: Any) -> bool:
@@ -42,6 +43,8 @@ def difference(name: str, got: Any, expected: Any) -> str:
 
 def shown(value: Any) -> str:
     """A value for a comment: short, and with text in quotes, so that "1" and 1 look different."""
+    if isinstance(value, str) and len(value) <= 78:  # Its spaces are kept: they may be the difference.
+        return printable(encode_basestring(value))
     return one_line([value[:400] + value[400:][-400:] if isinstance(value, str) else value], 82)[1:-1]
 
 

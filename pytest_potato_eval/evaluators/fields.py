@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -24,9 +25,7 @@ def lookup(value: Any, path: str) -> Any:
     if isinstance(value, Mapping):
         found = value.get(head, ABSENT)
     elif (
-        isinstance(value, list)
-        and head.removeprefix("-").isdecimal()
-        and -len(value) <= int(head) < len(value)
+        isinstance(value, list) and re.fullmatch(r"-?\d{1,9}", head) and -len(value) <= int(head) < len(value)
     ):
         found = value[int(head)]
     else:
@@ -118,12 +117,10 @@ class ComparesAnswers(ReadsBoth):
 
     def _answers(self, outputs: Any, reference_outputs: Any) -> tuple[Any, list[Any]]:
         """The answer, and the references of which it should match one."""
-        if (
-            type(outputs) is str
-            and type(reference_outputs) is str
-            and not (self.output_key or self.reference_key)
-        ):
-            return outputs, [reference_outputs]
+        if not (self.output_key or self.reference_key):  # The usual case, quickly.
+            text, wanted = _lone_text(outputs), _lone_text(reference_outputs)
+            if text is not None and wanted is not None:
+                return text, [wanted]
         output, reference = self._output(outputs), self._reference(reference_outputs)
         # A field that is named on one side is the one meant on the other, if it has several.
         name = self.output_key or self.reference_key or _only_key(reference)
@@ -153,6 +150,12 @@ class ComparesAnswers(ReadsBoth):
 def _only_key(value: Any) -> str | None:
     is_lone = isinstance(value, dict) and len(value) == 1 and "any_of" not in value
     return next(iter(value)) if is_lone else None
+
+
+def _lone_text(value: Any) -> str | None:
+    if key := _only_key(value):
+        value = value[key]
+    return value if type(value) is str else None
 
 
 def _offers(value: Any, name: str) -> bool:

@@ -84,7 +84,12 @@ def _read_record(fields: Fields, depth: int) -> list[Step]:
         return _read_exchanges([fields], depth)
     for key, inner in (("choices", "message"), ("candidates", "content")):  # OpenAI; Gemini
         if isinstance(fields.get(key), list) and fields[key]:
-            return _read((fields_of(fields[key][0]) or {}).get(inner), depth + 1)
+            # Where Gemini's SDK runs the tools itself, the calls are not in the final message.
+            earlier = fields.get("automatic_function_calling_history") or []
+            return [
+                *_read(earlier, depth + 1),
+                *_read((fields_of(fields[key][0]) or {}).get(inner), depth + 1),
+            ]
     keys = [key for key in _WRAPPERS if fields.get(key) is not None]
     keys = keys or [key for key in _GENERAL_WRAPPERS if _is_structure(fields.get(key))]
     if not keys:
@@ -117,7 +122,7 @@ def _read_exchanges(exchanges: Sequence[Fields], depth: int) -> list[Step]:
     """Recorded requests and responses. Each request repeats the run so far, so the last pair tells it all."""
     request = fields_of(exchanges[-1]["request"]) or {}
     history = request.get("input", request)  # The Responses API's name for it.
-    steps = [Said("user", history)] if isinstance(history, str) else _read(history, depth + 1)
+    steps: list[Step] = [Said("user", history)] if isinstance(history, str) else _read(history, depth + 1)
     remaining = iter(_calls(steps))
     for exchange in exchanges[:-1]:
         if not all(call in remaining for call in _calls(_read(exchange["response"], depth + 1))):

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     import regex
 
 TIMEOUT_SECONDS = 2.0
-# `regex` writes out counted repeats as it compiles, where no timeout applies.
+# No timeout applies while `regex` prepares a pattern. It writes out counted repeats, and its tables for a
+# literal take up to the cube of the length: 1,500 equal characters take about as long as the timeout.
+_MAX_LENGTH = 1500
 _MAX_UNROLLED = 200_000
 _TOKEN = re.compile(r"\\.|\[\^?\]?(?:\\.|[^\]\\])*\]|\{(\d+)[,\d]*\}|.", re.DOTALL)
 # Comments, verbose mode and nested sets can hide a bracket from _TOKEN.
@@ -27,6 +29,8 @@ def compile_pattern(pattern: str, ignore_case: bool = False) -> regex.Pattern[st
     import regex
 
     try:
+        if len(pattern) > _MAX_LENGTH:
+            raise ValueError(f"it is too large, at over {_MAX_LENGTH:,} characters")
         if _unrolled_size(pattern) > _MAX_UNROLLED:
             raise ValueError("its repeat counts are too large")
         return regex.compile(pattern, regex.IGNORECASE if ignore_case else 0)

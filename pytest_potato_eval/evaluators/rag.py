@@ -78,7 +78,8 @@ class _RagJudge(Judge):
             return None if is_whole else f"it does not give one verdict for each of 1 to {count}"
 
         verdict = object_schema({"number": {"type": "integer"}, "reason": TEXT, flag: FLAG})
-        answer = self._ask(case, instructions, data, {"verdicts": {"type": "array", "items": verdict}}, check)
+        verdicts = {"type": "array", "items": verdict, "minItems": count, "maxItems": count}
+        answer = self._ask(case, instructions, data, {"verdicts": verdicts}, check)
         return sorted(answer["verdicts"], key=lambda verdict: verdict["number"])
 
 

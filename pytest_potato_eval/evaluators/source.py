@@ -97,8 +97,7 @@ def _parse(source: str) -> ast.Module:
 def _definitions_of(code: CodeType, tree: ast.Module) -> list[ast.AST]:
     if code.co_name == "<lambda>":
         lambdas = [n for n in ast.walk(tree) if isinstance(n, ast.Lambda) and n.lineno == code.co_firstlineno]
-        exact = [node for node in lambdas if len(lambdas) > 1 and _compiles_to(node, code)]
-        return [*(exact[:1] or lambdas)]
+        return [*(_lambdas_like(code, lambdas) if len(lambdas) > 1 else lambdas)]
     return [
         node
         for node in ast.walk(tree)
@@ -108,12 +107,26 @@ def _definitions_of(code: CodeType, tree: ast.Module) -> list[ast.AST]:
     ]
 
 
-def _compiles_to(node: ast.Lambda, code: CodeType) -> bool:
-    """Tells apart lambdas that share a line. The outer lambda supplies the variables of a closure."""
-    compiled = compile(f"lambda {', '.join(code.co_freevars)}: {ast.unparse(node)}", "", "eval")
+def _lambdas_like(code: CodeType, lambdas: list[ast.Lambda]) -> list[ast.Lambda]:
+    """Which of the lambdas on one line this is: by the words in it, then by its instructions."""
+    compiled = {node: _compiled(node, code.co_freevars) for node in lambdas}
+    alike = [node for node in lambdas if _words(compiled[node]) == _words(code)] or lambdas
+    # Instructions alone will not do: they also depend on what the file imports.
+    return [node for node in alike if compiled[node].co_code == code.co_code][:1] or alike
+
+
+def _compiled(node: ast.Lambda, closure: Iterable[str]) -> CodeType:
+    code = compile(f"lambda {', '.join(closure)}: {ast.unparse(node)}", "", "eval")
     for _ in range(2):
-        compiled = [const for const in compiled.co_consts if isinstance(const, CodeType)][-1]
-    return _bytecode(compiled) == _bytecode(code)
+        code = [const for const in code.co_consts if isinstance(const, CodeType)][-1]
+    return code
+
+
+def _words(code: CodeType) -> list[Any]:
+    # Python 3.10 also keeps the qualified name of inner code, which says where it was compiled.
+    constants = [const for const in code.co_consts if not (isinstance(const, str) and "<locals>" in const)]
+    inner = [_words(const) if isinstance(const, CodeType) else const for const in constants]
+    return [code.co_names, code.co_varnames, code.co_freevars, inner]
 
 
 def _methods(cls: type) -> list[FunctionType]:

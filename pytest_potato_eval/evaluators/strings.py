@@ -8,6 +8,7 @@ from typing import Any
 from pytest_potato_eval.evaluators.base import EvaluationResult, UnscorableError
 from pytest_potato_eval.evaluators.differences import differences, json_equal, listed, shown
 from pytest_potato_eval.evaluators.fields import ANSWER_KEYS, ComparesAnswers, single
+from pytest_potato_eval.evaluators.patterns import compile_pattern, search
 from pytest_potato_eval.text import as_text
 
 _WRAPPERS = {*ANSWER_KEYS, "any_of", "expected", "expected_output", "ground_truth", "ideal", "reference"}
@@ -28,7 +29,7 @@ class ExactMatch(ComparesAnswers):
     def evaluate(
         self, *, outputs: Any, reference_outputs: Any = None, inputs: Any = None
     ) -> EvaluationResult:
-        if not isinstance(outputs, str):
+        if not isinstance(outputs, str) and not isinstance(reference_outputs, str):
             output, reference = self._output(outputs), self._reference(reference_outputs)
             if _are_records(output, reference):
                 problems = list(differences(self._plain(output), self._plain(reference)))
@@ -102,8 +103,6 @@ class RegexMatch(ComparesAnswers):
     full_match: bool = False
 
     def _prepare(self) -> None:
-        from pytest_potato_eval.evaluators.patterns import compile_pattern
-
         if self.pattern == "":
             raise self._refuse("pattern is empty, so every output would pass.")
         if self.pattern is not None:
@@ -112,8 +111,6 @@ class RegexMatch(ComparesAnswers):
     def evaluate(
         self, *, outputs: Any, reference_outputs: Any = None, inputs: Any = None
     ) -> EvaluationResult:
-        from pytest_potato_eval.evaluators.patterns import search
-
         if self.pattern is None:
             answer, references = self._answers(outputs, reference_outputs)
         else:

@@ -6,7 +6,10 @@ import abc
 import functools
 import importlib
 import importlib.util
+import json
+import operator
 import re
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -26,9 +29,12 @@ _OPTIONAL = {
     "structured": re.compile(
         r"response_format|json_schema|output_config|output.format|structured.output", re.I
     ),
+    "json_mode": re.compile("response_format|json_object"),  # The next best thing to a schema.
     "temperature": re.compile("temperature"),
     "max_tokens": re.compile("max_completion_tokens"),
 }
+# The SDKs import their parts at first use, and in cycles: two threads at once may see half a module.
+_import_lock = threading.Lock()
 
 
 class Endpoint(abc.ABC):
@@ -36,6 +42,7 @@ class Endpoint(abc.ABC):
 
     sdk_name: ClassVar[str]
     client_name: ClassVar[str]
+    resources: ClassVar[tuple[str, ...]]  # The parts of the client that we use.
 
     def __init__(self, config: EndpointConfig) -> None:
         if importlib.util.find_spec(self.sdk_name) is None:
@@ -46,17 +53,21 @@ class Endpoint(abc.ABC):
     @functools.cached_property
     def client(self) -> Any:
         config = self.config
-        return getattr(importlib.import_module(self.sdk_name), self.client_name)(
-            api_key=config.api_key or _NO_KEY,
-            base_url=config.base_url,
-            timeout=config.timeout,
-            max_retries=config.max_retries,
-        )
+        with _import_lock:
+            client = getattr(importlib.import_module(self.sdk_name), self.client_name)(
+                api_key=config.api_key or _NO_KEY,
+                base_url=config.base_url,
+                timeout=config.timeout,
+                max_retries=config.max_retries,
+            )
+            operator.attrgetter(*self.resources)(client)
+        return client
 
     def complete(self, prompt: Prompt) -> Reply:
+        response = self._negotiate(prompt)
         try:
-            return self._read(self._negotiate(prompt))
-        except (AttributeError, IndexError, KeyError, TypeError, ValueError):
+            return self._read(response)
+        except (AttributeError, LookupError, TypeError):  # The SDKs do not check what a server sends.
             return Reply("", problem="the server's response is not a chat completion")
 
     def _negotiate(self, prompt: Prompt) -> Any:
@@ -80,6 +91,7 @@ class Endpoint(abc.ABC):
     def _optional_parts(self) -> set[str]:
         wanted = {
             "structured": self.config.structured_output,
+            "json_mode": self.config.structured_output,
             "temperature": self.config.temperature_is_ours,
             "max_tokens": self.config.max_tokens is not None,
         }
@@ -96,6 +108,8 @@ class Endpoint(abc.ABC):
         sdk, config = importlib.import_module(self.sdk_name), self.config
         try:
             return request()
+        except (json.JSONDecodeError, UnicodeDecodeError):
+            return None
         except sdk.APIStatusError as error:
             detail = config.redact(str(error.body or error.message))
             message = (
@@ -137,6 +151,7 @@ class OpenAIEndpoint(Endpoint):
     """OpenAI's chat API, which Gemini, OpenRouter, Ollama and vLLM also speak."""
 
     sdk_name, client_name = "openai", "OpenAI"
+    resources = ("chat.completions", "embeddings")
 
     def _send(self, prompt: Prompt, uses: set[str]) -> Any:
         config = self.config
@@ -145,8 +160,10 @@ class OpenAIEndpoint(Endpoint):
             is_renamed = "max_tokens" not in uses or (config.endpoint_type == "openai" and config.is_vendor)
             options["max_completion_tokens" if is_renamed else "max_tokens"] = config.max_tokens
         if "structured" in uses:
-            schema = {"name": "answer", "strict": True, "schema": wire_schema(prompt.schema)}
+            schema = {"name": "answer", "strict": True, "schema": wire_schema(prompt.schema, counts=True)}
             options["response_format"] = {"type": "json_schema", "json_schema": schema}
+        elif "json_mode" in uses:
+            options["response_format"] = {"type": "json_object"}
         messages = [{"role": "system", "content": prompt.system}, {"role": "user", "content": prompt.user}]
         return self.client.chat.completions.create(model=config.model, messages=messages, **options)
 
@@ -173,12 +190,14 @@ class OpenAIEndpoint(Endpoint):
 
 class AnthropicEndpoint(Endpoint):
     sdk_name, client_name = "anthropic", "Anthropic"
+    resources = ("messages",)
 
     def _send(self, prompt: Prompt, uses: set[str]) -> Any:
         # In the body, because not every supported version of the SDK has these as arguments.
         body: dict[str, Any] = self._temperature(uses)
         if "structured" in uses:
-            body["output_config"] = {"format": {"type": "json_schema", "schema": wire_schema(prompt.schema)}}
+            schema = wire_schema(prompt.schema, counts=False)
+            body["output_config"] = {"format": {"type": "json_schema", "schema": schema}}
         return self.client.messages.create(
             model=self.config.model,
             max_tokens=self.config.max_tokens or _ANTHROPIC_MAX_TOKENS,

@@ -24,7 +24,8 @@ RETRY = "\n\nAn earlier reply was unusable. Be brief but complete, and send the 
 
 # Providers differ in which limits they accept in a schema. The prompt states them, and we check them.
 _LIMITS = {"minimum", "maximum", "exclusiveMinimum", "exclusiveMaximum", "multipleOf", "pattern"}
-_LIMITS |= {"minLength", "maxLength", "minItems", "maxItems", "uniqueItems"}
+_LIMITS |= {"minLength", "maxLength", "uniqueItems"}
+_COUNTS = {"minItems", "maxItems"}  # Sent where we can: without them a small model may never end a list.
 
 
 @dataclass(frozen=True)
@@ -52,12 +53,15 @@ def object_schema(properties: Mapping[str, Any]) -> dict[str, Any]:
     return {"type": "object", "properties": dict(properties), "required": list(properties)}
 
 
-def wire_schema(schema: Mapping[str, Any]) -> dict[str, Any]:
+def wire_schema(schema: Mapping[str, Any], *, counts: bool) -> dict[str, Any]:
     """The schema as structured output needs it: closed objects whose properties are all required."""
-    wire = {key: value for key, value in schema.items() if key not in _LIMITS}
+    dropped = _LIMITS if counts else _LIMITS | _COUNTS
+    wire = {key: value for key, value in schema.items() if key not in dropped}
     if "properties" in wire:
-        wire["properties"] = {name: wire_schema(rule) for name, rule in wire["properties"].items()}
+        wire["properties"] = {
+            name: wire_schema(rule, counts=counts) for name, rule in wire["properties"].items()
+        }
         wire.update(required=list(wire["properties"]), additionalProperties=False)
     if "items" in wire:
-        wire["items"] = wire_schema(wire["items"])
+        wire["items"] = wire_schema(wire["items"], counts=counts)
     return wire

@@ -252,7 +252,7 @@ def test_patterns_that_cannot_be_timed_are_refused_from_a_request():
 
 
 @pytest.mark.parametrize(
-    "pattern", ["a{900000}", "((a{99}){99}){99}", "(a{999}[)]){999}", "(?x)(a{9 99} #)\n){999}"]
+    "pattern", ["9" * 1501, "a{900000}", "((a{99}){99}){99}", "(a{999}[)]){999}", "(?x)(a{9 99} #)\n){999}"]
 )
 def test_a_pattern_too_large_to_compile_is_refused(pattern):
     with pytest.raises(PotatoEvalError, match="too large"):

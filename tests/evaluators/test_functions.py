@@ -128,6 +128,7 @@ def test_layout_comments_and_neighbours_are_not_a_change(load):
         "def make(p): return lambda outputs: bool(p.match(outputs))\ncheck = make(re.compile('@'))",
         "def f(outputs, limit): return outputs > limit\ncheck = functools.partial(f, limit=@)",
         "check = [lambda outputs: outputs > 0, lambda outputs: outputs < 0][@ - 1]",
+        "check = [lambda outputs: re.match('a', outputs), lambda outputs: re.match('b', outputs)][@ - 1]",
         "def deco(f): return functools.wraps(f)(lambda **k: f(**k))\n@deco\ndef check(outputs): return @",
         "@functools.cache\ndef check(outputs): return @",
         HOLDER + " def __call__(self, outputs): return self.n\ncheck = C(@)",

@@ -271,7 +271,8 @@ def test_missing_context_is_an_error_and_empty_context_a_zero():
 
 def test_groundedness_goes_claim_by_claim():
     claims = {"claims": ["Oslo is the capital.", "Oslo is warm."]}
-    model = Model(claims, verdicts("supported", True), verdicts("supported", True, False))
+    one_twice = {"verdicts": verdicts("supported", True)["verdicts"] * 2}
+    model = Model(claims, one_twice, verdicts("supported", True, False))
     result = Groundedness(llm_fn=model).evaluate(
         outputs={"answer": "Warm Oslo", "context": PASSAGES, "ms": 3}
     )

@@ -45,6 +45,12 @@ SHAPES = {
     "gemini sdk": [
         {"role": None, "parts": [{"text": None, "function_call": {"name": "search", "args": ARGS}}]}
     ],
+    "gemini runs the tools": {
+        "candidates": [{"content": {"role": "model", "parts": [{"text": "Done."}]}}],
+        "automatic_function_calling_history": [
+            {"parts": [{"function_call": {"name": "search", "args": ARGS}}]}
+        ],
+    },
     "langchain": [("user", "hi"), {"type": "human", "content": "hi"}, LANGCHAIN],
     "langchain twice": [{**LANGCHAIN, "content": [BLOCK], "additional_kwargs": OPENAI}],
     "langchain old": [{"type": "ai", "content": "", "additional_kwargs": {"function_call": FUNCTION}}],

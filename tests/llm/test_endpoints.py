@@ -141,8 +141,14 @@ def test_what_a_server_lacks_is_dropped_once(server, kind, complaint, dropped):
     client = connect(server, kind, max_tokens=9)
     settings = dict(client.settings)
     assert ask(client).value == ask(client).value == GOOD
-    assert len(server.requests) == 3
+    assert [dropped in request.body for request in server.requests[-3:]] == [True, False, False]
     assert client.settings == settings
+
+
+def test_a_server_without_schemas_is_asked_for_plain_json(server):
+    server.script(Status(500, "response_format.type: Input should be 'text' or 'json_object'"), GOOD)
+    assert ask(connect(server, max_retries=0)).value == GOOD
+    assert server.requests[1].body["response_format"] == {"type": "json_object"}
 
 
 def test_an_error_that_names_a_part_by_chance_changes_no_later_request(server):

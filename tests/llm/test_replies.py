@@ -84,4 +84,6 @@ def test_the_wire_schema_drops_limits_but_not_properties_named_like_them():
     schema = object_schema(
         {"pattern": {"type": "array", "minItems": 2, "items": {"type": "number", "minimum": 0}}}
     )
-    assert wire_schema(schema)["properties"] == {"pattern": {"type": "array", "items": {"type": "number"}}}
+    bare = {"type": "array", "items": {"type": "number"}}
+    assert wire_schema(schema, counts=False)["properties"] == {"pattern": bare}
+    assert wire_schema(schema, counts=True)["properties"] == {"pattern": {**bare, "minItems": 2}}
