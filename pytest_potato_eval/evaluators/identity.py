@@ -109,9 +109,12 @@ def callable_identity(function: Any, seen: _Seen = ()) -> dict[str, Any]:
 
 
 def _function_identity(function: FunctionType, seen: _Seen) -> dict[str, Any]:
-    if _is_library(function) and hasattr(function, "__wrapped__"):  # A tracing or retrying decorator.
-        return callable_identity(function.__wrapped__, seen)
     code = function.__code__
+    is_given = _is_given(function.__globals__.get("__name__", ""))
+    if hasattr(function, "__wrapped__") and (is_given or "-packages" in code.co_filename):
+        return callable_identity(function.__wrapped__, seen)  # A library's decorator, as for tracing.
+    if is_given:
+        return {"name": function.__name__}
     names = code.co_varnames[: code.co_argcount]
     bound = dict(zip(reversed(names), reversed(function.__defaults__ or ()), strict=False))
     bound.update(function.__kwdefaults__ or {})
@@ -163,23 +166,9 @@ def _attributes(value: Any) -> dict[str, Any]:
 
 
 def _users_classes(cls: type) -> list[type]:
-    """The class and its bases, less ours and Python's, whose source changes with their version."""
-    return [
-        base
-        for base in cls.__mro__
-        if not _is_ours(base)
-        and not _is_standard(base)
-        and (base is cls or not base.__module__.startswith("pydantic"))
-    ]
+    return [base for base in cls.__mro__ if not _is_given(base.__module__)]
 
 
-def _is_ours(cls: type) -> bool:
-    return cls.__module__.startswith(__package__)
-
-
-def _is_standard(cls: type) -> bool:
-    return cls.__module__.partition(".")[0] in sys.stdlib_module_names
-
-
-def _is_library(function: FunctionType) -> bool:
-    return "-packages" in function.__code__.co_filename
+def _is_given(module: str) -> bool:
+    """Whether code is Python's, pydantic's or ours. Its source changes with upgrades that keep the scores."""
+    return module.partition(".")[0] in (*sys.stdlib_module_names, "pydantic", "pytest_potato_eval")

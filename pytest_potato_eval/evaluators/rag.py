@@ -82,6 +82,13 @@ class _RagJudge(Judge):
         answer = self._ask(case, instructions, data, {"verdicts": verdicts}, check)
         return sorted(answer["verdicts"], key=lambda verdict: verdict["number"])
 
+    def _share(self, noun: str, flag: str, verdicts: list[Any], misses: list[str]) -> EvaluationResult:
+        hits = len(verdicts) - len(misses)
+        comment = f"{hits} of {plural(len(verdicts), noun)} {flag}"
+        if misses:
+            comment += f". Not: {listed(misses)}"
+        return EvaluationResult(self.key, hits / len(verdicts), hits, comment, {f"{noun}s": verdicts})
+
 
 def _numbered(items: list[Any]) -> list[dict[str, Any]]:
     return [{"number": number, "text": item} for number, item in enumerate(items, 1)]
@@ -101,11 +108,7 @@ class ContextRelevance(_RagJudge):
         data = {"question": question, "passages": _numbered(passages)}
         verdicts = self._each(case, _PASSAGES, data, len(passages), "relevant")
         misses = [f"passage {item['number']}: {item['reason']}" for item in verdicts if not item["relevant"]]
-        hits = len(passages) - len(misses)
-        comment = f"{hits} of {plural(len(passages), 'passage')} relevant" + (
-            f". Not: {listed(misses)}" if misses else ""
-        )
-        return EvaluationResult(self.key, hits / len(passages), hits, comment, {"passages": verdicts})
+        return self._share("passage", "relevant", verdicts, misses)
 
 
 @dataclass(eq=False)
@@ -131,11 +134,7 @@ class Groundedness(_RagJudge):
             for claim, verdict in zip(claims, verdicts, strict=True)
         ]
         misses = [shown(item["claim"]) for item in checked if not item["supported"]]
-        hits = len(claims) - len(misses)
-        comment = f"{hits} of {plural(len(claims), 'claim')} supported" + (
-            f". Not: {listed(misses)}" if misses else ""
-        )
-        return EvaluationResult(self.key, hits / len(claims), hits, comment, {"claims": checked})
+        return self._share("claim", "supported", checked, misses)
 
 
 @dataclass(eq=False)

@@ -29,7 +29,7 @@ class Said:
 
 Step = ToolCall | Said
 
-ROLES = {
+_ROLES = {
     **dict.fromkeys(("system", "developer"), "system"),
     **dict.fromkeys(("user", "human"), "user"),
     **dict.fromkeys(("assistant", "ai", "model", "agent"), "assistant"),
@@ -39,38 +39,15 @@ _CALL_TYPES = {"tool_use", "server_tool_use", "mcp_tool_use", "tool_call", "serv
 _CALL_TYPES |= {"function_call", "custom_tool_call", "mcp_call", "invalid_tool_call", "function", "custom"}
 _TEXT_TYPES = {"text", "input_text", "output_text", "refusal"}
 # Blocks and items that are known to hold no call.
-_SILENT_TYPES = {
-    "thinking",
-    "redacted_thinking",
-    "reasoning",
-    "compaction",
-    "mcp_list_tools",
-    "document",
-    "file",
-}
-_SILENT_TYPES |= {
-    "image",
-    "image_url",
-    "audio",
-    "video",
-    "input_image",
-    "input_audio",
-    "input_file",
-    "search_result",
-}
-_SILENT_TYPES |= {"mcp_approval_request", "mcp_approval_response"}
-_SILENT_PARTS = {
-    "inlineData",
-    "inline_data",
-    "fileData",
-    "file_data",
-    "thoughtSignature",
-    "thought_signature",
-}
-_SILENT_PARTS |= {"thought"}
-
+_SILENT_TYPES = {"thinking", "redacted_thinking", "reasoning", "compaction", "document", "search_result"}
+_SILENT_TYPES |= {"image", "image_url", "audio", "video", "file", "input_image", "input_audio", "input_file"}
+_SILENT_TYPES |= {"mcp_list_tools", "mcp_approval_request", "mcp_approval_response"}
+# Gemini's parts have no type. Its wire format and its SDK spell their fields differently.
+_SILENT_PARTS = {"inlineData", "inline_data", "fileData", "file_data"}
+_SILENT_PARTS |= {"thought", "thoughtSignature", "thought_signature"}
 _UNTYPED_CALL_PARTS = ("function", "functionCall", "function_call", "functionResponse", "function_response")
 
+_RUN_KEYS = ("messages", "conversation", "trajectory")  # What holds one is a run, whatever else it has.
 _CALL_FIELDS = ("tool_calls", "invalid_tool_calls", "function_call")
 _READ_FIELDS = {*_CALL_FIELDS, "tool_call_chunks", "tool_call_id"}
 HINTS_AT_CALLS = re.compile(
@@ -109,7 +86,7 @@ def read_item(item: Any) -> list[Step] | None:
     if isinstance(item, list | tuple):  # LangChain's ("user", "text")
         return _message({"role": item[0], "content": item[1]}) if len(item) == 2 and _role(item[0]) else None
     fields = fields_of(item)
-    if fields is None:
+    if fields is None or any(isinstance(fields.get(key), list | tuple) for key in _RUN_KEYS):
         return None
     if fields.get("lc") and "kwargs" in fields:
         return read_item(
@@ -130,10 +107,7 @@ def read_item(item: Any) -> list[Step] | None:
 
 def _names_a_record(fields: Fields) -> bool:
     """A named run that holds its steps, or a tool's definition, is not a call."""
-    is_definition = "description" in fields and "parameters" in fields
-    return is_definition or any(
-        key in fields for key in ("messages", "conversation", "tool_calls", "trajectory")
-    )
+    return "tool_calls" in fields or ("description" in fields and "parameters" in fields)
 
 
 def _as_steps(calls: list[ToolCall] | None) -> list[Step] | None:
@@ -148,7 +122,7 @@ def _langchain_class(fields: Fields) -> Any:
 def _role(name: Any) -> str | None:
     if not isinstance(name, str):
         return None
-    return ROLES.get(name.lower().removesuffix("chunk").removesuffix("message"))
+    return _ROLES.get(name.lower().removesuffix("chunk").removesuffix("message"))
 
 
 def _message(fields: Fields) -> list[Step]:

@@ -12,6 +12,7 @@ import pytest
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.evaluators import EvaluationResult, Evaluator, ExactMatch
 from pytest_potato_eval.evaluators.functions import FunctionEvaluator, as_evaluator, bind_arguments, to_result
+from pytest_potato_eval.evaluators.identity import describe
 
 HOLDER = "class C:\n def __init__(self, n): self.n = n\n"
 NAMES = ("outputs", "reference_outputs", "inputs")
@@ -159,6 +160,10 @@ def test_the_hash_of_source_is_the_same_on_every_python(load):
             with open(b"x") as file: return [line[1:, ...] async for line in file if line is not None]
     """)
     assert evaluator.settings()["source"] == "94077ec653c2b492"
+
+
+def test_pythons_own_functions_are_known_by_name():
+    assert describe([json.loads, len]) == [{"name": "loads"}, {"name": "len"}]
 
 
 def test_state_and_secrets_are_not_settings():

@@ -72,6 +72,7 @@ SHAPES = {
         SimpleNamespace(role="assistant", tool_calls=[SimpleNamespace(function=SimpleNamespace(**FUNCTION))])
     ],
     "wrapped": {"answer": "x", "messages": [USER, OPENAI]},
+    "wrapped, with fields like a message's": {"parts": ["wheel"], "role": "agent", "messages": [OPENAI]},
     "wrapped calls": {"answer": "x", "tool_calls": [{"name": "search", "args": ARGS}]},
     "calls beside messages": {"messages": [USER], "tool_calls": [FUNCTION]},
     "json text": json.dumps([OPENAI]),
