@@ -44,7 +44,6 @@ def gate_step(job: Job, inputs: Inputs) -> int:
     """Run the gate and return its exit code, unless it passed without checking what it had to."""
     is_taken = job.folder.exists()  # The runner empties its temporary folder between jobs.
     shutil.rmtree(job.folder, ignore_errors=True)
-    set_output("name", job.name)
     set_output("reports", job.folder / "reports")
     if inputs.comment:  # A runner that is lost never reaches the last step.
         write_comment(Api(inputs.token), job, RUNNING, create=False)
@@ -100,6 +99,7 @@ class _Gate:
             self._notices.add("error", f"No verdict: the command exited {code} and wrote no report.")
             return code or _FAILED
         suites = json.loads((reports / "report.json").read_bytes())["suites"]
+        set_output("reports-artifact", self._job.reports_artifact(suites[0]["shard"]))
         self._check_store(suites)
         for suite in suites:
             if suite["shard"]:
@@ -177,6 +177,7 @@ class _Gate:
             if self._in_artifact:
                 baselines.export(store, self._inputs.tag, Store(folder))
                 set_output("baseline", folder)
+                set_output("baseline-artifact", self._job.baseline_artifact)
             else:
                 self._checkout.push_baseline(store, self._job.default_branch)
         except (PotatoEvalError, OSError) as error:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -63,6 +64,10 @@ class Job:
     @property
     def baseline_artifact(self) -> str:
         return f"potato-eval-baseline-{self.name}"
+
+    def reports_artifact(self, shard: Sequence[int] | None) -> str:
+        """Shards go by their gate's name, to share its baseline, and so need more to tell them apart."""
+        return f"potato-eval-reports-{self.name}" + (f"-shard-{shard[0]}" if shard else "")
 
 
 def variable(name: str) -> str:

@@ -1,0 +1,43 @@
+# Each passing run on the default branch becomes the baseline, and is kept as a workflow artifact.
+name: Evaluations
+
+on:
+  push:
+    branches: [main]
+  pull_request:
+    branches: [main]
+    types: [opened, synchronize, reopened, labeled]
+  schedule:
+    - cron: "17 4 * * 1"  # Artifacts expire, so renew the baseline in quiet weeks too.
+  workflow_dispatch:
+    inputs:
+      accept:
+        description: Make this run the baseline, even if it is worse
+        type: boolean
+        default: false
+
+permissions:
+  actions: read
+  contents: read
+  pull-requests: write
+
+concurrency:
+  group: ${{ github.workflow }}-${{ github.ref }}
+  cancel-in-progress: ${{ github.event_name == 'pull_request' }}
+
+jobs:
+  evals:
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v6
+        with:
+          persist-credentials: false
+      - uses: actions/setup-python@v6
+        with:
+          python-version: "3.13"
+      - run: pip install -r requirements.txt  # It lists pytest-potato-eval.
+      - uses: ./.github/actions/potato-eval
+        with:
+          command: pytest --potato-dataset agent-eval-v1@prod
+          baseline-from: artifact
+          accept: ${{ inputs.accept || github.event.label.name == 'accept-eval-change' }}
