@@ -7,13 +7,15 @@ Times are CPU seconds, the best of a few rounds, so a busy machine and a slow di
 
 import gc
 import json
+import math
 import platform
 import random
 import shutil
 import statistics
+import subprocess
+import sys
 import tempfile
 import time
-import tracemalloc
 from pathlib import Path
 
 from pytest_potato_eval.datasets import read_examples
@@ -22,7 +24,7 @@ from pytest_potato_eval.records import ExampleResult, Experiment, MetricSpec, Sc
 from pytest_potato_eval.store import Store
 
 STORAGES = ("file", "sqlite")
-ROUNDS = 5
+ROUNDS = 3
 WORDS = "order refund parcel invoice late broken change address card account when where why please".split()  # noqa: SIM905
 
 
@@ -40,7 +42,13 @@ def write_rows(path, count, *, ids):
 
 def parse(path):
     with path.open(encoding="utf-8") as file:
-        for line in file:  # Keeping the rows would slow the yardstick, and flatter the ratios.
+        return [json.loads(line) for line in file]
+
+
+def parse_and_drop(path):
+    """The stricter yardstick: with no row kept, it pays for neither memory nor garbage collection."""
+    with path.open(encoding="utf-8") as file:
+        for line in file:
             json.loads(line)
 
 
@@ -56,23 +64,24 @@ def best(function, *args):
 
 
 def against_parsing(path, function, *args):
-    """The best time, and the median of its ratio to json.loads run just before and just after it."""
-    times, ratios = [], []
-    before = cpu_seconds(parse, path)
+    """The best time, and its median ratios to both yardsticks, which run beside it in each round."""
+    times, to_kept, to_dropped = [], [], []
     for _ in range(ROUNDS):
+        kept, before = cpu_seconds(parse, path), cpu_seconds(parse_and_drop, path)
         times.append(cpu_seconds(function, *args))
-        after = cpu_seconds(parse, path)
-        ratios.append(2 * times[-1] / (before + after))
-        before = after
-    return min(times), statistics.median(ratios)
+        to_kept.append(times[-1] / kept)
+        to_dropped.append(2 * times[-1] / (before + cpu_seconds(parse_and_drop, path)))
+    return min(times), statistics.median(to_kept), statistics.median(to_dropped)
 
 
-def peak_megabytes(function, *args):
-    tracemalloc.start()
-    function(*args)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
+def peak_megabytes(path, storage):
+    """How far one import raises the resident memory of a new process."""
+    return float(subprocess.check_output([sys.executable, __file__, path, storage]))
+
+
+def high_water_megabytes():
+    status = Path("/proc/self/status")  # Linux only. getrusage would count the parent's peak too.
+    return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1000 if status.exists() else math.nan
 
 
 def fresh(folder, storage):
@@ -94,14 +103,14 @@ def experiment(name):
 
 
 def bench_import(folder):
-    print("import           examples  seconds  x json.loads  peak MB")
+    print("import           examples  seconds  x kept  x dropped  peak MB")
     for count, ids in ((10_000, True), (100_000, True), (100_000, False)):
         path = write_rows(folder / "rows.jsonl", count, ids=ids)
         for storage in STORAGES:
-            took, ratio = against_parsing(path, import_file, path, storage)
-            peak = peak_megabytes(import_file, path, storage)
+            took, kept, dropped = against_parsing(path, import_file, path, storage)
+            peak = peak_megabytes(path, storage)
             label = storage if ids else f"{storage}, no ids"
-            print(f"{label:16}{count:9,}{took:9.2f}{ratio:14.1f}{peak:9.0f}")
+            print(f"{label:16}{count:9,}{took:9.2f}{kept:8.1f}{dropped:11.1f}{peak:9.0f}")
 
 
 def bench_reads_and_results(folder, storage):
@@ -109,11 +118,11 @@ def bench_reads_and_results(folder, storage):
     examples = read_examples(path)
     store = fresh(folder, storage)
     store.put_examples("bench", examples)
-    took, ratio = against_parsing(path, store.examples, "bench")
+    took, ratio, _ = against_parsing(path, store.examples, "bench")
     print(f"{storage}: Store.examples, 100,000: {took:.3f}s, {ratio:.1f}x json.loads")
 
     trial = Trial(outputs={"answer": "the parcel is late"}, scores=(Score(key="exact_match", score=1.0),))
-    results = [ExampleResult(example=example, trials=(trial,)) for example in examples]
+    results = [ExampleResult(example=example, trials=(trial,)) for example in examples[:20_000]]
     names = iter(range(ROUNDS))
     took = best(lambda: store.experiments.save(experiment(f"e{next(names)}"), results))
     print(f"{storage}: experiments.save: {len(results) / took:,.0f} results/s")
@@ -137,6 +146,11 @@ def bench_listing(folder, storage, results):
 
 
 def main():
+    if len(sys.argv) == 3:
+        before = high_water_megabytes()
+        import_file(Path(sys.argv[1]), sys.argv[2])
+        print(high_water_megabytes() - before)
+        return
     print(f"Python {platform.python_version()} on {platform.system()} {platform.machine()}")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

@@ -27,6 +27,9 @@ class Source(Protocol):
     def read(self, kind: Kind, name: str) -> bytes | None:
         """An entry's document. None only when the entry does not exist."""
 
+    def has_version(self, name: str, version_id: str) -> bool:
+        """Whether a dataset's version was fully written, whatever its document says."""
+
     def read_part(self, kind: Kind, name: str, part: str) -> Iterator[bytes]:
         """A part in chunks of whole lines, each line ending in one line feed."""
 

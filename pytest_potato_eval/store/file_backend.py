@@ -49,6 +49,10 @@ class FileBackend:
             return path.read_bytes()
         raise damaged(str(path), "it is missing, though its folder holds data")
 
+    def has_version(self, name: str, version_id: str) -> bool:
+        where = self.where("datasets", name, version_id)
+        return Path(where).exists() and not self._pending(name, version_id).exists()
+
     def read_part(self, kind: Kind, name: str, part: str) -> Iterator[bytes]:
         where = self.where(kind, name, part)
         try:
@@ -61,10 +65,19 @@ class FileBackend:
         if kind in _DOCUMENTS and not path.exists():
             self._create(kind, path, document, part)
             return
-        # The document is written last: until then a part is not listed, and so does not exist.
-        if part:
-            move_into_place(part[1], path.with_name(f"{part[0]}.jsonl"))
-        write_atomic(path, document, temp_dir=self._local.folder(".tmp"))
+        if part is None:
+            write_atomic(path, document, temp_dir=self._local.folder(".tmp"))
+            return
+        # A version exists once the document lists it. Until then a mark tells it from one that a merge lost.
+        file, pending = path.with_name(f"{part[0]}.jsonl"), self._pending(name, part[0])
+        write_atomic(pending, b"", temp_dir=self._local.folder(".tmp"))
+        move_into_place(part[1], file)
+        try:
+            write_atomic(path, document, temp_dir=self._local.folder(".tmp"))
+        except OSError:
+            file.unlink()
+            raise
+        pending.unlink()
 
     def delete(self, kind: Kind, name: str) -> None:
         path = self._document(kind, name)
@@ -76,6 +89,9 @@ class FileBackend:
             ignore.unlink(missing_ok=True)
         elif ignore.parent.is_dir():
             write_atomic(ignore, IGNORE_ALL, temp_dir=self._local.folder(".tmp"))
+
+    def _pending(self, name: str, version_id: str) -> Path:
+        return self._local.path / ".pending" / f"{name}@{version_id}"
 
     def _document(self, kind: Kind, name: str) -> Path:
         if kind in _SUFFIXES:

@@ -6,7 +6,7 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
-from pytest_potato_eval.errors import NotFoundError, did_you_mean
+from pytest_potato_eval.errors import DamagedStoreError, NotFoundError, did_you_mean
 from pytest_potato_eval.files.bulk import gc_paused
 from pytest_potato_eval.records import Dataset, DatasetVersion, Example, now
 from pytest_potato_eval.store.backend import Source
@@ -42,7 +42,14 @@ class History:
         tags = [tag for version in dataset.versions for tag in version.tags]
         if len(set(tags)) != len(tags):
             raise damaged(where, f"the tag {max(tags, key=tags.count)!r} is on more than one version")
-        return cls(dataset, {entry["version_id"]: entry.get("sha256") for entry in entries})
+        history = cls(dataset, {entry["version_id"]: entry.get("sha256") for entry in entries})
+        # Read again, since a writer may have just added it.
+        if source.has_version(name, history.next_id) and source.read("datasets", name) == data:
+            raise DamagedStoreError(
+                f"{where} does not list {source.where('datasets', name, history.next_id)}, so it may be out "
+                "of date. Restore it from git, or delete that version's file if you meant to undo it."
+            )
+        return history
 
     @classmethod
     def load(cls, source: Source, name: str) -> History:

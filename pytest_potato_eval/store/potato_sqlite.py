@@ -46,6 +46,9 @@ class PotatoSqlite:
             {"description": rows[0][0], "created_at": rows[0][1], "versions": versions}
         ).encode()
 
+    def has_version(self, name: str, version_id: str) -> bool:
+        return any(self.read_part("datasets", name, version_id))
+
     def read_part(self, kind: Kind, name: str, part: str) -> Iterator[bytes]:
         query = "SELECT payload FROM examples WHERE dataset = ? AND version_id = ? ORDER BY rowid"
         return (f"{payload}\n".encode() for (payload,) in self._rows(query, name, part))

@@ -94,6 +94,11 @@ class SqliteBackend:
             self._check_documents(db)
             return None
 
+    def has_version(self, name: str, version_id: str) -> bool:
+        with self._open() as db:
+            query = "SELECT 1 FROM versions WHERE dataset = ? AND version_id = ?"
+            return db.execute(query, (name, version_id)).fetchone() is not None
+
     def read_part(self, kind: Kind, name: str, part: str) -> Iterator[bytes]:
         return self._read_version(name, part) if kind == "datasets" else self._read_results(name)
 

@@ -86,6 +86,17 @@ def test_a_missing_file_is_damage(files, pattern):
         content(files)
 
 
+def test_a_merge_that_loses_a_version_is_not_an_older_dataset(files):
+    meta = files.path / FILES[0]
+    older = meta.read_bytes()
+    files.add_examples("qa", examples("d"))
+    meta.write_bytes(older)
+    with pytest.raises(DamagedStoreError, match=r"meta\.json does not list .*v0003\.jsonl"):
+        files.examples("qa")
+    meta.with_name("v0003.jsonl").unlink()
+    assert len(files.examples("qa")) == 3
+
+
 def test_a_renamed_tag_file_is_not_no_baseline(files):
     next(files.path.glob("tags/*")).rename(files.path / "tags/qa.json")
     with pytest.raises(DamagedStoreError, match=r"qa\.json"):
