@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -28,7 +29,8 @@ class Curated:
     changes: Changes
     unlabelled: int = 0
     """Of the instances asked for with their labels, how many had none."""
-    ties: int = 0
+    ties: dict[str, int] = dataclasses.field(default_factory=dict)
+    """By scheme."""
     unconverged: tuple[str, ...] = ()
 
     def lines(self) -> list[str]:
@@ -38,8 +40,8 @@ class Curated:
         lines = [f"{self.dataset}@{self.version.version_id}: {count} ({outcome})."]
         if self.unlabelled:
             lines.append(f"No labels yet, so no consensus: {plural(self.unlabelled, 'instance')}.")
-        if self.ties:
-            lines.append(f"Tied, and marked so in metadata.annotations: {plural(self.ties, 'instance')}.")
+        for name, ties in self.ties.items():
+            lines.append(f"Tied on {name}, and marked so in metadata: {plural(ties, 'instance')}.")
         return lines + [f"Dawid-Skene did not converge on {name}." for name in self.unconverged]
 
     def to_json(self) -> dict[str, Any]:
@@ -99,7 +101,7 @@ def curate(
     return dataclasses.replace(
         curated,
         unlabelled=len(examples) - len(annotations) if method else 0,
-        ties=sum(any(one["tie"] for one in schemes.values()) for schemes in annotations.values()),
+        ties=Counter(name for schemes in annotations.values() for name, one in schemes.items() if one["tie"]),
         unconverged=tuple(unconverged),
     )
 

@@ -45,7 +45,8 @@ def read_labels(
                 if label := reader.read(row):
                     labels.append(label)
             except LabelError as error:
-                raise PotatoEvalError(f"{path}, line {line}: {str(error).rstrip('.?')}.") from None
+                stop = "" if str(error).endswith((".", "?")) else "."
+                raise PotatoEvalError(f"{path}, line {line}: {error}{stop}") from None
     if not labels:
         raise PotatoEvalError(f"{path} holds no labels.")
     return labels

@@ -23,18 +23,27 @@ BLUEPRINTS: list[str] = [
     "run_pages",
     "dataset_api",
     "experiment_api",
+    "ingestion",
+    "review",
+    "process",
+    "curating",
 ]
 
 # The navigation bar: a label and an endpoint.
 NAV: list[tuple[str, str]] = [
     ("Overview", "overview.page"),
+    ("Review", "review.page"),
 ]
 
 # Templates that a page includes. A panel sees the page's variables (`dataset` and `version`, or
 # `experiment`), and gets its own data from a function marked `@blueprint.app_template_global()`.
-OVERVIEW_PANELS: list[str] = []
+OVERVIEW_PANELS: list[str] = [
+    "process_panel.html",
+]
 
-DATASET_PANELS: list[str] = []
+DATASET_PANELS: list[str] = [
+    "curate_panel.html",
+]
 
 EXPERIMENT_PANELS: list[str] = []
 

@@ -111,6 +111,11 @@ def _task(roots: Sequence[Span], spans: Sequence[Span]) -> tuple[Any, list[Messa
         return inputs, []
     if given.kind == "llm":  # The system prompt and the model's settings belong to the application.
         messages = [message for message in messages if message["role"] != "system"] or messages
+        if any(
+            span.kind == "tool" for span in spans[: spans.index(given)]
+        ):  # It was told of this run's work.
+            turns = (count for count, message in enumerate(messages, 1) if message["role"] == "user")
+            messages = messages[: max(turns, default=None)]
     return {**(inputs if is_state else {}), "messages": messages}, messages
 
 

@@ -10,10 +10,11 @@ import json
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from pytest_potato_eval.curation.traces.blocks import with_known_blocks
 from pytest_potato_eval.curation.traces.spans import TraceError
 from pytest_potato_eval.evaluators.base import UnscorableError
 from pytest_potato_eval.evaluators.calls import ToolCall
-from pytest_potato_eval.evaluators.steps import ROLES, Said, read_item
+from pytest_potato_eval.evaluators.steps import Said, read_item
 from pytest_potato_eval.text import as_text, one_line
 
 Message = dict[str, Any]
@@ -41,7 +42,9 @@ def model_reply(outputs: Any) -> list[Message]:
     if isinstance(outputs, dict) and outputs.keys() & {"tool_calls", "function_call"}:
         return messages_in({"role": "assistant", **outputs}) or []
     blocks = outputs if isinstance(outputs, list) else []
-    if any(isinstance(block, dict) and block.get("type") in ("text", "tool_use") for block in blocks):
+    if any(
+        isinstance(block, dict) and block.get("type") in ("text", "tool_use", "tool-call") for block in blocks
+    ):
         return messages_in({"role": "assistant", "content": blocks}) or []
     return [] if outputs in (None, "", {}, []) else [{"role": "assistant", "content": as_text(outputs)}]
 
@@ -80,16 +83,13 @@ def _items(payload: Any) -> list[Any] | None:
 
 def _is_message(item: Any) -> bool:
     if isinstance(item, list):
-        return len(item) == 2 and isinstance(item[0], str) and item[0] in ROLES
+        return len(item) == 2 and _role(item[0]) is not None
     if not isinstance(item, dict):
         return False
     kind = str(item.get("type"))
     if item.get("lc"):
         return "Message" in str(item.get("id"))
-    if (
-        isinstance(item.get("role"), str)
-        or kind.lower().removesuffix("chunk").removesuffix("message") in ROLES
-    ):
+    if isinstance(item.get("role"), str) or _role(kind):
         return bool(item.keys() & {"content", "parts", "data", "tool_calls", "function_call"})
     return ("speaker" in item and "text" in item) or kind.endswith(_ITEM_SUFFIXES)
 
@@ -98,7 +98,7 @@ def _convert(item: Any) -> list[Message]:
     if isinstance(item, dict):
         if _is_tool_definition(item):
             return []
-        item = _with_known_blocks(item)
+        item = with_known_blocks(item)
     try:
         steps = read_item(item) if isinstance(item, dict | list) else None
     except UnscorableError as error:
@@ -109,7 +109,7 @@ def _convert(item: Any) -> list[Message]:
     calls = [step for step in steps if isinstance(step, ToolCall)]
     results = [step.content for step in steps if isinstance(step, Said) and step.role == "tool"]
     answered = list(map(result_message, results, _ids(item, _result_id, len(results))))
-    role = _role(said[0].role) if said else "assistant"
+    role = (_role(said[0].role) if said else None) or "assistant"
     message: Message = {"role": role, "content": "".join(as_text(step.content) for step in said)}
     if isinstance(item, dict) and item.get("role") == "user" and _has_media(item):
         message = {"role": "user", "content": item.get("content") or item["parts"]}
@@ -119,8 +119,10 @@ def _convert(item: Any) -> list[Message]:
     return [*spoken, *answered] if calls else [*answered, *spoken]
 
 
-def _role(speaker: str) -> str:
-    return ROLES.get(speaker.lower(), "user" if speaker.lower() == "customer" else "assistant")
+def _role(name: Any) -> str | None:
+    """The role that a provider's word for one stands for, such as `human` or `AIMessage`."""
+    steps = read_item([name, "-"])
+    return steps[0].role if steps and isinstance(steps[0], Said) else None
 
 
 def _has_media(item: Message) -> bool:
@@ -132,43 +134,6 @@ def _is_tool_definition(item: Message) -> bool:
     """Langfuse lists the tools on offer among a generation's messages, under the role of results."""
     content = item.get("content")
     return item.get("role") == "tool" and isinstance(content, dict) and content.get("type") == "function"
-
-
-def _with_known_blocks(item: Message) -> Message:
-    changed = {
-        key: list(map(_block, item[key])) for key in ("parts", "content") if isinstance(item.get(key), list)
-    }
-    return {**item, **changed}
-
-
-def _block(block: Any) -> Any:
-    """The blocks of OpenTelemetry's GenAI messages and of Bedrock's Converse API, in Anthropic's terms."""
-    if not isinstance(block, dict):
-        return block
-    kind = block.get("type")
-    if kind == "text" and "text" not in block:
-        return {"type": "text", "text": block.get("content")}
-    if kind in ("tool_call_response", "server_tool_call_response"):
-        content = block.get("response", block.get("result", block.get(kind)))
-        return {"type": "tool_result", "tool_use_id": block.get("id"), "content": content}
-    if kind == "server_tool_call" and kind in block:
-        return {"type": "tool_use", "id": block.get("id"), "name": block.get("name"), "input": block[kind]}
-    if kind in ("blob", "uri"):
-        return {**block, "type": "file"}
-    if isinstance(use := block.get("toolUse"), dict):
-        return {
-            "type": "tool_use",
-            "id": use.get("toolUseId"),
-            "name": use.get("name"),
-            "input": use.get("input"),
-        }
-    if isinstance(result := block.get("toolResult"), dict):
-        return {
-            "type": "tool_result",
-            "tool_use_id": result.get("toolUseId"),
-            "content": result.get("content"),
-        }
-    return {"type": "reasoning"} if "reasoningContent" in block else block
 
 
 def _call_id(fields: Message) -> Any:

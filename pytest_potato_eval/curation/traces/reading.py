@@ -24,6 +24,7 @@ Lines = Iterable[tuple[int, Any]]
 _VENDORS = (langsmith, langfuse, otel)
 # An API's page of results keeps them under one of these.
 _LIST_KEYS = ("data", "traces")
+_SURE_SIGNS = {"run_type", "dotted_order", "resourceSpans", "parentObservationId"}
 
 
 def read_file(path: str | os.PathLike[str], *, encoding: str | None = None) -> list[Span]:
@@ -52,6 +53,8 @@ def is_vendor_export(path: str | os.PathLike[str], *, encoding: str | None = Non
     """Whether a file plainly holds a vendor's traces. A message log could as well be a file of examples."""
     try:
         _, record = next(_records(read_text(path, encoding=encoding), str(path)))
+        if record.keys() & _SURE_SIGNS:
+            return True
         return any(reader.recognises(record) and any(reader.read(record)) for reader in _VENDORS)
     except (PotatoEvalError, StopIteration):
         return False
@@ -65,8 +68,10 @@ def _records(text: str, source: str) -> Iterator[tuple[int, Record]]:
     else:
         items = json_items(text.replace("\n\ufeff", "\n"), source, _LIST_KEYS)
     for line, item in items:
-        if isinstance(item, list) and item and all(isinstance(inner, dict) for inner in item):
-            is_log = not any(reader.recognises(item[0]) for reader in (*_VENDORS, logs))
+        if isinstance(item, dict) and item.keys() <= {"data", "meta"} and isinstance(item.get("data"), list):
+            item = item["data"]  # One page of several.
+        if isinstance(item, list) and all(isinstance(inner, dict) for inner in item):
+            is_log = item and not any(reader.recognises(item[0]) for reader in (*_VENDORS, logs))
             yield from [(line, {"messages": item})] if is_log else ((line, inner) for inner in item)
         elif isinstance(item, dict):
             yield line, item
