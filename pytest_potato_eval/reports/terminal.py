@@ -38,12 +38,11 @@ def render(verdict: Verdict) -> Iterator[Line]:
         yield Line(f"{purpose}: {command}", bold=True)
 
 
-def fall_lines(fall: Fall) -> Iterator[str]:
+def fall_lines(fall: Fall, *, with_texts: bool = True) -> Iterator[str]:
     yield f"  {one_line(fall.example_id, 100)}: {wording.number(fall.before)} -> {wording.number(fall.after)}"
-    yield f"    input:   {one_line(fall.inputs)}"
-    old, new = wording.contrast(fall.old_outputs, fall.new_outputs)
-    yield f"    before:  {old}"
-    yield f"    now:     {new}"
+    if with_texts:
+        old, new = wording.contrast(fall.old_outputs, fall.new_outputs)
+        yield from (f"    input:   {one_line(fall.inputs)}", f"    before:  {old}", f"    now:     {new}")
     if fall.comment:
         yield f"    comment: {one_line(fall.comment, 300)}"
 
@@ -72,10 +71,10 @@ def _failures(verdict: Verdict) -> Iterator[Line]:
             continue
         name = one_line(wording.metric_name(verdict, metric))
         yield from (Line(f"{name}: {failure}", "red") for failure in metric.failures)
-        # One broken example tends to fall on every metric, and is shown once.
-        falls = [fall for fall in metric.falls[:_FALLS_SHOWN] if fall.example_id not in shown]
-        shown.update(fall.example_id for fall in falls)
-        if falls:
+        if metric.falls:
             yield Line(f"{metric.worse:,} worse, {metric.better:,} better. These fell most:")
-            yield from (Line(text) for fall in falls for text in fall_lines(fall))
-            yield Line()
+        for fall in metric.falls[:_FALLS_SHOWN]:
+            # One broken example tends to fall on every metric. Its texts are shown once.
+            yield from map(Line, fall_lines(fall, with_texts=fall.example_id not in shown))
+            shown.add(fall.example_id)
+        yield Line()

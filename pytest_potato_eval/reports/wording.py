@@ -146,14 +146,33 @@ def figures(verdict: Verdict, metric: MetricVerdict) -> str:
 
 
 def contrast(old: Any, new: Any, width: int = 200) -> tuple[str, str]:
-    """Two outputs as a line each. Where both lines would read alike, they start near the first difference."""
+    """Two outputs as a line each. If they are too long for that, what they have in common goes first."""
+    if old != new and max(len(as_text(old)), len(as_text(new))) > width:
+        old, new = _differences(old, new)
     lines = one_line(old, width), one_line(new, width)
     if lines[0] != lines[1] or old == new:
         return lines
     texts = [as_text(old), as_text(new)]
-    same = sum(1 for _ in itertools.takewhile(lambda pair: pair[0] == pair[1], zip(*texts, strict=False)))
-    start = max(same - width // 4, 0)
+    start = max(_common_start(*texts) - width // 4, 0)
     return one_line(f"... {texts[0][start:]}", width), one_line(f"... {texts[1][start:]}", width)
+
+
+def _differences(old: Any, new: Any) -> tuple[Any, Any]:
+    if isinstance(old, list) and isinstance(new, list) and (same := _common_start(old, new)):
+        return ["...", *old[same:]], ["...", *new[same:]]
+    if not (isinstance(old, dict) and isinstance(new, dict)):
+        return old, new
+    old, new = dict(old), dict(new)
+    for key in old.keys() & new.keys():
+        if old[key] == new[key]:
+            del old[key], new[key]
+        else:
+            old[key], new[key] = _differences(old[key], new[key])
+    return old, new
+
+
+def _common_start(old: Sequence[Any], new: Sequence[Any]) -> int:
+    return sum(1 for _ in itertools.takewhile(lambda pair: pair[0] == pair[1], zip(old, new, strict=False)))
 
 
 def repeat_lines(metric: MetricVerdict) -> Iterator[str]:

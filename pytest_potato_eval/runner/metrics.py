@@ -8,13 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from pytest_potato_eval.errors import PotatoEvalError
-from pytest_potato_eval.evaluators.functions import FunctionEvaluator, as_evaluator, bind_arguments
+from pytest_potato_eval.evaluators.functions import ARGUMENTS, FunctionEvaluator, as_evaluator, bind_arguments
 from pytest_potato_eval.jsonvalues import digest, to_json_value
 from pytest_potato_eval.llm import ModelSettings
 from pytest_potato_eval.records import MEASURES, MetricSpec
 from pytest_potato_eval.runner.imports import load_callable
-
-_ARGUMENTS = ("outputs", "reference_outputs", "inputs", "example", "repeat")
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,7 @@ def build_metric(entry: Any, root: Path, models: ModelSettings) -> Metric:
     evaluator = as_evaluator(source, params).with_models(models)
     function = evaluator.function if isinstance(evaluator, FunctionEvaluator) else evaluator.evaluate
     spec = _spec(settings, evaluator.key, digest(to_json_value(evaluator.settings())))
-    return Metric(spec, function, bind_arguments(function, _ARGUMENTS))
+    return Metric(spec, function, bind_arguments(function, ARGUMENTS))
 
 
 def _spec(settings: dict[str, Any], evaluator: str, settings_digest: str) -> MetricSpec:

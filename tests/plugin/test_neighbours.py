@@ -5,22 +5,18 @@ import pytest
 from tests.quiz import Quiz
 from tests.workspace import Workspace
 
-ALL = [
-    "pytest_asyncio.plugin",
-    "anyio.pytest_plugin",
-    "pytest_cov.plugin",
-    "pytest_randomly",
-    "pytest_rerunfailures",
-    "pytest_timeout",
-]
+# Every installed plugin loads, as for a user: asyncio, anyio, cov, randomly, rerunfailures, timeout and xdist.
+INSTALLED = {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "", "PYTEST_PLUGINS": ""}
 TOGETHER = [
-    "--cov=app",
-    "--reruns=2",
-    "--timeout=120",
-    "-W",
-    "error",
-    "-o",
-    "asyncio_default_fixture_loop_scope=function",
+    *("--cov=app", "--reruns=2", "--timeout=120", "--randomly-seed=1", "-W", "error"),
+    *(
+        "-o",
+        "asyncio_default_fixture_loop_scope=function",
+        "-p",
+        "no:langsmith_plugin",
+        "-p",
+        "no:hypothesispytest",
+    ),
 ]
 
 
@@ -33,19 +29,18 @@ def alone(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    ("plugins", "args"),
+    ("env", "args"),
     [
-        (ALL, TOGETHER),
-        (ALL, [*TOGETHER, "-n2"]),
-        (ALL, [*TOGETHER, "--potato-concurrency=4"]),
-        *(([], ["-n2", f"--dist={mode}"]) for mode in ("loadgroup", "loadscope", "worksteal")),
-        ([], ["-n3", "--maxschedchunk=1"]),
+        (INSTALLED, [*TOGETHER, "--potato-concurrency=4"]),
+        (INSTALLED, [*TOGETHER, "-n2"]),
+        *(({}, ["-n2", f"--dist={mode}"]) for mode in ("loadgroup", "loadscope", "worksteal")),
+        ({}, ["-n3", "--maxschedchunk=1"]),
     ],
-    ids=["all", "all-n2", "all-concurrent", "loadgroup", "loadscope", "worksteal", "n3"],
+    ids=["all", "all-n2", "loadgroup", "loadscope", "worksteal", "n3"],
 )
-def test_the_verdict_is_the_same(alone, plugins, args):
+def test_the_verdict_is_the_same(alone, env, args):
     quiz, metrics = alone
-    quiz.pytest(*args, plugins=plugins, WRONG="0-11", RAISE="30", code=1)
+    quiz.pytest(*args, WRONG="0-11", RAISE="30", code=1, **env)
     assert quiz.calls() == dict.fromkeys(range(40), 1)
     assert (quiz.suite["metrics"], quiz.suite["problems"]) == (metrics, [])
 
