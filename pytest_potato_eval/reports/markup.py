@@ -31,7 +31,7 @@ def prose(text: str) -> str:
     if words and _LIST_MARKER.fullmatch(words[0]):
         return code(text)
     runs = itertools.groupby(words, key=lambda word: bool(_PLAIN.fullmatch(word)))
-    return " ".join(" ".join(run) if is_plain else code(" ".join(run)) for is_plain, run in runs)
+    return " ".join(" ".join(run) if is_plain else _quote(" ".join(run)) for is_plain, run in runs)
 
 
 def block(lines: Iterable[str]) -> str:
@@ -43,6 +43,12 @@ def block(lines: Iterable[str]) -> str:
 def row(cells: Iterable[str]) -> str:
     """A table splits on pipes before it looks for code spans."""
     return "| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |"
+
+
+def _quote(text: str) -> str:
+    """The sentence's own punctuation stays outside the span."""
+    parts = re.fullmatch(r"(\(?)(.+?)(\)?[.,:;]?)", text)
+    return f"{parts[1]}{code(parts[2])}{parts[3]}" if parts and parts[2] == parts[2].strip() else code(text)
 
 
 def _ticks(text: str, *, at_least: int) -> str:

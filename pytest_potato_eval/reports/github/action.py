@@ -103,8 +103,7 @@ class _Gate:
         self._check_store(suites)
         for suite in suites:
             if suite["shard"]:
-                shards = Store(reports / "eval_store")
-                baselines.copy_experiment(self._project.store, shards, suite["experiment_id"])
+                self._keep_shard(suite["experiment_id"], Store(reports / "eval_store"))
         code = self._conclude(code, suites, required)
         if not code and self._moves and any(suite["tagged"] for suite in suites):
             self._keep_baseline()
@@ -169,6 +168,12 @@ class _Gate:
                     self._notices.add("error", reason)
                     failed = True
         return code or int(failed)
+
+    def _keep_shard(self, experiment_id: str, target: Store) -> None:
+        """A shard exits 0 with no verdict, which is safe only where the workflow knows to merge it."""
+        if not self._command.has("shard"):
+            raise PotatoEvalError("The run was a shard, with no verdict, but `command` does not ask for one.")
+        baselines.copy_experiment(self._project.store, target, experiment_id)
 
     def _keep_baseline(self) -> None:
         """The old baseline stands if this fails, so the gate's verdict does too."""
