@@ -1,0 +1,35 @@
+"""What the commands that write training data share."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import click
+
+from pytest_potato_eval.cli.output import say
+from pytest_potato_eval.files.atomic import utf8, write_atomic
+from pytest_potato_eval.text import plural
+
+output_option = click.option(
+    "-o", "--output", type=click.Path(dir_okay=False, path_type=Path), help="Default: stdout."
+)
+
+
+def write(output: Path | None, chunks: Iterable[str]) -> None:
+    if output and str(output) != "-":
+        write_atomic(output, chunks)
+    else:
+        sys.stdout.buffer.writelines(map(utf8, chunks))
+        sys.stdout.buffer.flush()
+
+
+def say_skipped(skipped: Mapping[str, int], noun: str) -> None:
+    for reason, count in skipped.items():
+        say(f"Skipped {plural(count, noun)}: {reason}.", err=True)
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        say(f"Warning: {warning}", err=True)

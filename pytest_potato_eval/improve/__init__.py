@@ -1,0 +1,1 @@
+"""From evaluation to improvement: rewards, the arena, induced metrics and prompt proposals."""

@@ -1,0 +1,1 @@
+"""Votes between two responses, and what follows from them."""

@@ -1,0 +1,1 @@
+"""Metrics drawn from what annotators wrote, for a person to confirm."""

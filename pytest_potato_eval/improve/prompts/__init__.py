@@ -1,0 +1,1 @@
+"""Data for prompt optimisers, and proposed prompts that wait for a person."""

@@ -1,0 +1,174 @@
+"""Proposed prompts. Only `approve` writes a prompt file."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import difflib
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from pytest_potato_eval.errors import ConflictError, NotFoundError, PotatoEvalError, did_you_mean
+from pytest_potato_eval.files.atomic import utf8, write_atomic
+from pytest_potato_eval.improve.prompts.files import MAX_PROMPT_BYTES, PromptFile, plain
+from pytest_potato_eval.improve.stored import Shelf, one_of
+from pytest_potato_eval.jsonvalues import digest
+from pytest_potato_eval.pipeline.project import Project
+from pytest_potato_eval.records import now
+from pytest_potato_eval.store import Store
+from pytest_potato_eval.store.documents import typed
+
+PENDING, APPROVED, REJECTED = STATUSES = ("pending", "approved", "rejected")
+
+_PLACEHOLDER = re.compile(r"\{\{\s*[^\W\d][\w.]*\s*\}\}|\$?\{[^\W\d][\w.]*\}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rewrite:
+    """A new prompt, from a model or an optimiser."""
+
+    text: str
+    rationale: str
+    source: str
+    experiment: str = ""
+    examples: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class PromptDiff:
+    file: str
+    before: str
+    after: str
+    rationale: str
+    source: str
+    experiment: str = ""
+    examples: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    created_at: str
+    status: str = PENDING
+    decided_at: str = ""
+    reason: str = ""
+    """Why it was rejected."""
+
+    @property
+    def id(self) -> str:
+        """Made from the content, so that approving an id writes just what was shown under it."""
+        return digest([self.file, self.before, self.after, self.created_at])[:12]
+
+    def diff(self) -> list[str]:
+        """The lines of a unified diff, without their ends."""
+        # Not splitlines: it would swallow controls that a reader must see.
+        before, after = (plain(text).removesuffix("\n").split("\n") for text in (self.before, self.after))
+        return list(difflib.unified_diff(before, after, f"a/{self.file}", f"b/{self.file}", lineterm=""))
+
+    def to_json(self) -> dict[str, Any]:
+        return {"id": self.id, **dataclasses.asdict(self), "diff": "\n".join(self.diff())}
+
+
+def _load(row: dict[str, Any]) -> PromptDiff:
+    fields: dict[str, Any] = {
+        key: tuple(typed(text, str) for text in value)
+        if key in ("examples", "warnings")
+        else typed(value, str)
+        for key, value in row.items()
+    }
+    proposal = PromptDiff(**fields)
+    one_of(proposal.status, STATUSES)
+    return proposal
+
+
+_PROPOSALS = Shelf("prompt-proposals", _load, dataclasses.asdict)
+
+
+def list_proposals(store: Store) -> list[PromptDiff]:
+    """Newest first."""
+    return _PROPOSALS.read(store)[::-1]
+
+
+def find_proposal(store: Store, proposal_id: str) -> PromptDiff:
+    stored = _PROPOSALS.read(store)
+    return stored[_place(stored, proposal_id)]
+
+
+def lost_placeholders(before: str, after: str) -> list[str]:
+    """Template fields such as {question} and {{ name }}, which the code around a prompt fills in."""
+    kept = {"".join(found.split()) for found in _PLACEHOLDER.findall(after)}
+    return sorted({found for found in _PLACEHOLDER.findall(before) if "".join(found.split()) not in kept})
+
+
+def propose(store: Store, file: PromptFile, rewrite: Rewrite) -> PromptDiff:
+    """Store the rewrite as pending, unless the same change is pending already."""
+    after = file.styled(utf8(rewrite.text).decode())
+    if not plain(after).strip() or "\0" in after or len(utf8(after)) > MAX_PROMPT_BYTES:
+        raise PotatoEvalError("The proposed prompt must be text, and neither empty nor over 1 MiB.")
+    if plain(after) == plain(file.text):
+        raise PotatoEvalError(f"The proposed prompt is the one that {file.name} already holds.")
+    warnings = rewrite.warnings
+    if lost := lost_placeholders(file.text, after):
+        warnings += (f"The new prompt no longer has {', '.join(lost)}.",)
+    proposal = PromptDiff(
+        file=file.name,
+        before=file.text,
+        after=after,
+        rationale=rewrite.rationale,
+        source=rewrite.source,
+        experiment=rewrite.experiment,
+        examples=rewrite.examples,
+        warnings=warnings,
+        created_at=now(),
+    )
+    with _PROPOSALS.edit(store) as stored:
+        for old in stored:
+            if (old.status, old.file, old.before, old.after) == (PENDING, file.name, file.text, after):
+                return old
+        stored.append(proposal)
+    return proposal
+
+
+def obstacle(project: Project, proposal: PromptDiff) -> str:
+    """Why the file cannot take the proposal now, or "". The store may have come from anyone's branch."""
+    try:
+        file = PromptFile.open(project, project.config.root / proposal.file)
+    except PotatoEvalError as error:
+        return str(error)
+    if file.name != proposal.file:
+        return f"{proposal.file} now leads to another file, {file.name}."
+    if file.text != proposal.before:
+        return f"{proposal.file} has changed since this was proposed. Propose again."
+    return ""
+
+
+def approve(project: Project, proposal_id: str) -> PromptDiff:
+    """Write the file and record that, or do neither."""
+    with project.store.lock(), contextlib.ExitStack() as undo:
+        with _PROPOSALS.edit(project.store) as stored:
+            proposal = _decide(stored, proposal_id, APPROVED)
+            if problem := obstacle(project, proposal):
+                raise ConflictError(f"Nothing was written: {problem}")
+            path = project.config.root / proposal.file
+            write_atomic(path, proposal.after)
+            undo.callback(write_atomic, path, proposal.before)
+        undo.pop_all()
+    return proposal
+
+
+def reject(store: Store, proposal_id: str, reason: str = "") -> PromptDiff:
+    with _PROPOSALS.edit(store) as stored:
+        return _decide(stored, proposal_id, REJECTED, reason.strip())
+
+
+def _decide(stored: list[PromptDiff], proposal_id: str, status: str, reason: str = "") -> PromptDiff:
+    place = _place(stored, proposal_id)
+    if stored[place].status != PENDING:
+        raise ConflictError(f"The proposal {proposal_id} was already {stored[place].status}.")
+    stored[place] = dataclasses.replace(stored[place], status=status, decided_at=now(), reason=reason)
+    return stored[place]
+
+
+def _place(stored: list[PromptDiff], proposal_id: str) -> int:
+    places = {proposal.id: place for place, proposal in enumerate(stored)}
+    if proposal_id not in places:
+        raise NotFoundError(f"There is no proposal {proposal_id!r}.{did_you_mean(proposal_id, places)}")
+    return places[proposal_id]

@@ -1,0 +1,123 @@
+"""Asking the model for a better prompt, from an experiment's worst examples."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from pytest_potato_eval.errors import PotatoEvalError
+from pytest_potato_eval.gate import decide, ranking
+from pytest_potato_eval.gate.scores import to_row
+from pytest_potato_eval.improve.prompts.files import PromptFile, plain
+from pytest_potato_eval.improve.prompts.proposals import REJECTED, Rewrite, list_proposals, lost_placeholders
+from pytest_potato_eval.improve.training import TEST, TRAIN, leak_warnings
+from pytest_potato_eval.llm.client import ModelClient
+from pytest_potato_eval.llm.prompts import object_schema
+from pytest_potato_eval.pipeline.baselines import load_baselines, stored_run
+from pytest_potato_eval.pipeline.project import Project
+from pytest_potato_eval.records import ExampleResult, Experiment, MetricSpec, Trial
+from pytest_potato_eval.store import Store
+from pytest_potato_eval.text import one_line
+
+EXAMPLES = 8
+_VALUE_CHARS = 3_000
+_REJECTIONS = 3
+
+_INSTRUCTIONS = """You improve the prompt of an AI system.
+
+You are given the prompt, and examples on which the system did worst with it: the input, the output, any \
+reference, and what the evaluators found. You may also be given changes that a reviewer rejected: do not \
+repeat those.
+
+In the rationale, say what the failures have in common and how your change meets it. Then give the whole new \
+prompt. Change as little as will do, and keep every other line exactly, with any placeholders such as \
+{name}. State general rules: copy no example or answer into the prompt."""
+
+_WORDS = {"type": "string", "pattern": r"\S"}
+_SCHEMA = object_schema({"rationale": _WORDS, "prompt": _WORDS})
+
+
+def rewrite(project: Project, file: PromptFile, experiment: Experiment, count: int = EXAMPLES) -> Rewrite:
+    try:
+        client = ModelClient.connect(project.models)
+    except PotatoEvalError as error:
+        raise PotatoEvalError(f"A rewrite cannot be asked for: {error}") from None
+    prompt, worst = plain(file.text), worst_examples(project.store, experiment, count)
+    data: dict[str, Any] = {"prompt": prompt, "examples": [_shown(one, experiment.metrics) for one in worst]}
+    if rejected := _rejections(project.store, file):
+        data["rejected"] = rejected
+
+    def check(answer: dict[str, Any]) -> str | None:
+        if lost := lost_placeholders(prompt, answer["prompt"]):
+            return f"its prompt drops {', '.join(lost)}"
+        return "its prompt is unchanged" if answer["prompt"].split() == prompt.split() else None
+
+    answer = client.ask_json(_INSTRUCTIONS, data, _SCHEMA, check=check).value
+    return Rewrite(
+        text=answer["prompt"],
+        rationale=answer["rationale"].strip(),
+        source=f"the model {client.settings['model']}",
+        experiment=experiment.id,
+        examples=tuple(result.example.id for result in worst),
+        warnings=tuple(leak_warnings(sum(result.example.split == TEST for result in worst), "example")),
+    )
+
+
+def worst_examples(store: Store, experiment: Experiment, count: int) -> list[ExampleResult]:
+    """Those that fell or missed, in the order of the reports. A train split keeps the test split out."""
+    run, rows, splits = stored_run(store, experiment), [], {}
+    for result in run.results():
+        rows.append(to_row(result, experiment.policy))
+        splits[result.example.id] = result.example.split
+    stored = {one.id for one in store.experiments.list()}
+    baselines = load_baselines(
+        store, experiment, [r for r in experiment.baselines if r.experiment_id in stored]
+    )
+    verdict = decide(run, baselines, rows)
+    ranked = ranking.rank(verdict, rows, next(iter(baselines), None), ranking.telling_metrics(verdict))
+    # An error says that something was down, and nothing of the prompt.
+    poor = [one.row.id for one in ranked if one.misses or (one.fall and not one.errors)]
+    allowed = [item for item in poor if splits[item] != TEST] if TRAIN in splits.values() else poor
+    if not allowed:
+        where = " outside the test split" if poor else ""
+        raise PotatoEvalError(
+            f"No example of {experiment.id}{where} missed or fell: there is nothing to mend."
+        )
+    chosen = allowed[:count]
+    results = {result.example.id: result for result in run.results() if result.example.id in chosen}
+    return [results[item] for item in chosen]
+
+
+def _shown(result: ExampleResult, metrics: Sequence[MetricSpec]) -> dict[str, Any]:
+    specs = {metric.key: metric for metric in metrics}
+
+    def misses(trial: Trial) -> int:
+        return sum(s.score is not None and specs[s.key].misses(s.score) for s in trial.scores)
+
+    trial = max(result.trials, key=lambda trial: (not trial.error, misses(trial)))
+    values = {
+        "input": result.example.inputs,
+        "output": trial.outputs,
+        "reference": result.example.reference_outputs,
+    }
+    scores = [
+        {
+            "metric": s.key,
+            "score": s.score,
+            "missed": specs[s.key].misses(s.score),
+            "comment": s.comment[:1000],
+        }
+        for s in trial.scores
+        if s.score is not None
+    ]
+    shown = {name: one_line(value, _VALUE_CHARS) for name, value in values.items() if value is not None}
+    return {**shown, "evaluators": scores}
+
+
+def _rejections(store: Store, file: PromptFile) -> list[dict[str, str]]:
+    """Without these, asking again would get the same answer from the cache."""
+    return [
+        {"change": "\n".join(old.diff()[2:]), "reason": old.reason}
+        for old in list_proposals(store)
+        if (old.status, old.file, old.before) == (REJECTED, file.name, file.text)
+    ][:_REJECTIONS]
