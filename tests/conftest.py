@@ -15,5 +15,7 @@ def workers(request):
 
 
 @pytest.fixture(autouse=True)
-def _own_store(monkeypatch):
-    monkeypatch.delenv("POTATO_EVAL_STORE", raising=False)
+def _outside_ci(monkeypatch):
+    """In-process runs must not write to the developer's store or to our own CI's summary."""
+    for name in ("POTATO_EVAL_STORE", "GITHUB_ACTIONS", "GITHUB_STEP_SUMMARY"):
+        monkeypatch.delenv(name, raising=False)

@@ -20,7 +20,8 @@ def say(text: str = "", *, err: bool = False) -> None:
 
 
 def print_json(value: Any) -> None:
-    click.echo(json.dumps(value, indent=2, allow_nan=False))
+    # The same JSON, less what GitHub's runner would take for a command.
+    click.echo(json.dumps(value, indent=2, allow_nan=False).replace("##[", "#\\u0023["))
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
