@@ -27,12 +27,20 @@ BLUEPRINTS: list[str] = [
     "review",
     "process",
     "curating",
+    "training_api",
+    "arena",
+    "arena_api",
+    "induction",
+    "prompts",
 ]
 
 # The navigation bar: a label and an endpoint.
 NAV: list[tuple[str, str]] = [
     ("Overview", "overview.page"),
     ("Review", "review.page"),
+    ("Arena", "arena.page"),
+    ("Metrics", "induction.page"),
+    ("Prompts", "prompts.page"),
 ]
 
 # Templates that a page includes. A panel sees the page's variables (`dataset` and `version`, or
@@ -43,9 +51,12 @@ OVERVIEW_PANELS: list[str] = [
 
 DATASET_PANELS: list[str] = [
     "curate_panel.html",
+    "optimize_panel.html",
 ]
 
-EXPERIMENT_PANELS: list[str] = []
+EXPERIMENT_PANELS: list[str] = [
+    "improve_panel.html",
+]
 
 
 class _JSON(DefaultJSONProvider):

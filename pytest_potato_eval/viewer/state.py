@@ -47,7 +47,7 @@ def require_datasets() -> None:
 
 
 def is_api() -> bool:
-    return request.path.startswith((f"{API_PREFIX}/", "/api/", "/admin/api/"))
+    return request.path.startswith((f"{API_PREFIX}/", "/api/", "/admin/api/", "/admin/arena/api/"))
 
 
 def wants_page() -> bool:
