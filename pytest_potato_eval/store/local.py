@@ -7,6 +7,7 @@ import os
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from pytest_potato_eval.errors import ConflictError
 from pytest_potato_eval.files.atomic import write_atomic
@@ -14,6 +15,11 @@ from pytest_potato_eval.files.atomic import write_atomic
 IGNORE_ALL = b"*\n"
 _LOCK_TIMEOUT = 600
 _ABANDONED_AFTER = 24 * 3600
+# One lock object a path, so that it nests across Store objects. filelock's own `is_singleton` does not
+# serve: in the oldest release that we support, asking for the lock again resets the held one.
+_LOCKS: dict[Path, Any] = {}
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_LOCKS.clear)
 
 
 class Local:
@@ -34,8 +40,9 @@ class Local:
         import filelock
 
         path = self.folder(".lock").resolve() / "write"
+        lock = _LOCKS.setdefault(path, filelock.FileLock(path))
         try:
-            held = filelock.FileLock(path, is_singleton=True).acquire(_LOCK_TIMEOUT, poll_interval=0.01)
+            held = lock.acquire(_LOCK_TIMEOUT, poll_interval=0.01)
         except filelock.Timeout:
             raise ConflictError(f"Another process has held {path} for {_LOCK_TIMEOUT} seconds.") from None
         with held:
