@@ -1,4 +1,4 @@
-"""Dawid-Skene on a million synthetic labels, against the same EM in plain loops. Exits 1 below a target.
+"""Dawid-Skene on a million synthetic labels, against plain EM in loops. Exits 1 below a target.
 
 Also what one trace delivery and one saved label cost once the review queue has grown.
 """
@@ -9,7 +9,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -27,9 +26,10 @@ TRACES = 5_000
 
 
 def timed(work, *args, **options):
-    start = time.perf_counter()
+    """Processor seconds, a subprocess's included."""
+    start = sum(os.times()[:4])
     result = work(*args, **options)
-    return time.perf_counter() - start, result
+    return sum(os.times()[:4]) - start, result
 
 
 def synthetic(count, annotators):
@@ -69,7 +69,7 @@ def against_loops():
     dawid_skene(*columns)  # Loads scipy.
     (fast, fit), (slow, expected) = timed(dawid_skene, *columns), timed(in_loops, *columns)
     np.testing.assert_allclose(fit.posteriors, expected, atol=1e-4)
-    print(f"50,000 labels: {fast:.3f} s, plain loops {slow:.1f} s, {slow / fast:.0f}x (target {TARGET}x)")
+    print(f"50,000 labels: {fast:.2f} s, plain loops {slow:.1f} s, {slow / fast:.0f}x (target {TARGET}x)")
     return slow / fast >= TARGET
 
 

@@ -19,10 +19,14 @@ from pytest_potato_eval.cli.curation_options import (
 from pytest_potato_eval.cli.output import json_option, print_json, print_table, say
 from pytest_potato_eval.curation import curating, instances, process
 from pytest_potato_eval.curation.queue import Queue, set_paused
+from pytest_potato_eval.curation.traces import logs
 from pytest_potato_eval.curation.traces.reading import is_vendor_export, read_file
-from pytest_potato_eval.datasets.columns import Overrides
+from pytest_potato_eval.datasets.columns import KNOWN_COLUMNS, Overrides, map_columns
 from pytest_potato_eval.datasets.reading import read_dataset
 from pytest_potato_eval.errors import PotatoEvalError
+from pytest_potato_eval.files.rows import read_rows
+from pytest_potato_eval.files.shape import ShapeError
+from pytest_potato_eval.files.tables import column_key
 from pytest_potato_eval.pipeline.baselines import find_experiment
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.records import Example
@@ -37,7 +41,7 @@ def command() -> None:
 
 @command.command()
 @click.argument("file", type=FILE, required=False)
-@click.option("--traces", is_flag=True, help="Read the file as traces. Only message logs need this.")
+@click.option("--traces", is_flag=True, help="Read the file as traces, if that is not recognised.")
 @click.option("--experiment", metavar="REF", help="Instead of a file: an experiment's examples and outputs.")
 @click.option("--input", "inputs", multiple=True, metavar="COLUMN", help="The inputs. Repeatable.")
 @click.option(
@@ -58,15 +62,18 @@ def add(
     if (file is None) == (experiment is None):
         raise click.UsageError("Give either a FILE or --experiment.")
     store = Project.find().store
-    overrides = Overrides(inputs=inputs, outputs=outputs, id=[id_column] if id_column else [])
     if file is None:
         _add_examples(store, _outputs_of(store, str(experiment)), "experiment")
-    elif traces or (not overrides.columns() and is_vendor_export(file, encoding=options["encoding"])):
-        receipt = instances.add_traces(store, read_file(file, encoding=options["encoding"]))
-        _say_added("Traces", len(receipt.added), len(receipt.updated), len(receipt.unchanged))
-        if receipt.waiting:
-            say(f"Kept back, with no input on record yet: {some(receipt.waiting)}")
+    elif traces or (not inputs and is_vendor_export(file, encoding=options["encoding"])):
+        _add_traces(store, file, options["encoding"])
     else:
+        row = {} if inputs else _row_without_inputs(file, options)
+        if logs.recognises(row):
+            _add_traces(store, file, options["encoding"])
+            return
+        if "text" in map(column_key, row):  # Where files for annotation tools keep the instance.
+            inputs = ("text",)
+        overrides = Overrides(inputs=inputs, outputs=outputs, id=[id_column] if id_column else [])
         imported = read_dataset(file, overrides, **options)
         print_table(["column", "becomes"], imported.mapping)
         for note in imported.notes:
@@ -144,6 +151,23 @@ def curate(
         project, name, chosen, method=None if no_annotations else method, labelled_only=labelled
     )
     tag_and_report(project.store, curated, tags)
+
+
+def _row_without_inputs(file: Path, options: dict[str, Any]) -> dict[str, Any]:
+    """The file's first row, if a dataset would find no inputs in it."""
+    _, row = next(read_rows(file, columns=[*KNOWN_COLUMNS, "text"], **options), (0, {}))
+    try:
+        map_columns(list(row), Overrides())
+    except ShapeError:
+        return row
+    return {}
+
+
+def _add_traces(store: Store, file: Path, encoding: str | None) -> None:
+    receipt = instances.add_traces(store, read_file(file, encoding=encoding))
+    _say_added("Traces", len(receipt.added), len(receipt.updated), len(receipt.unchanged))
+    if receipt.waiting:
+        say(f"Kept back, with no input on record yet: {some(receipt.waiting)}")
 
 
 def _add_examples(store: Store, examples: list[Example], source: str) -> None:

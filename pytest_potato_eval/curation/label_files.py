@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
+import unicodedata
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -59,24 +60,35 @@ class _RowReader:
         self._schemes, self._note = schemes, note
         self._default = default or (next(iter(schemes), DEFAULT_SCHEME) if len(schemes) < 2 else None)
         self._spellings: dict[tuple[str, str], str] = {}
-        # A million rows hold only a few distinct labels.
-        self._value = functools.lru_cache(maxsize=4096, typed=True)(self._parse)
+        # A million rows hold few distinct workers and labels, and an item's rows tend to stand together.
+        remembered = functools.lru_cache(maxsize=1 << 16, typed=True)
+        self._name, self._answer = remembered(_name), remembered(self._parse)
 
     def read(self, row: dict[str, Any]) -> Label | None:
         """None for an optional question that was left blank."""
-        item, worker, label, scheme = map(row.get, _layout(tuple(row)))
+        item, worker, label, scheme = cells = tuple(map(row.get, _layout(tuple(row))))
+        try:
+            item, worker, answer = (
+                self._name(item, "item"),
+                self._name(worker, "worker"),
+                self._answer(scheme, label),
+            )
+        except TypeError:  # The caches take no list or object.
+            nested = next(cell for cell in cells if isinstance(cell, dict | list))
+            raise LabelError(f"expected text or a number, not {one_line(nested, 60)}") from None
+        return Label(item, worker, *answer) if answer else None
+
+    def _parse(self, scheme: Any, label: Any) -> tuple[str, Value] | None:
         name = _name(scheme, "scheme") if scheme else self._default
         if name is None:
             raise LabelError(
                 f"potato.yaml has several schemes ({', '.join(self._schemes)}): add a scheme column, "
                 "or name one with --scheme"
             )
-        if isinstance(label, dict | list):
-            raise LabelError(f"a label must be text or a number, not {one_line(label, 60)}")
-        item, worker, value = _name(item, "item"), _name(worker, "worker"), self._value(name, label)
-        return None if value is None else Label(item, worker, name, value)
+        value = self._value(name, label)
+        return None if value is None else (name, value)
 
-    def _parse(self, name: str, label: Any) -> Value | None:
+    def _value(self, name: str, label: Any) -> Value | None:
         if self._schemes and name not in self._schemes:
             raise LabelError(f"potato.yaml has no scheme {name!r}.{did_you_mean(name, self._schemes)}")
         scheme = self._schemes.get(name) or Scheme(name=name)
@@ -111,7 +123,7 @@ def _layout(columns: tuple[str, ...]) -> tuple[str, ...]:
 
 def _name(value: Any, what: str) -> str:
     if type(value) is str and (text := value.strip()):
-        return text
+        return unicodedata.normalize("NFC", text) if what == "worker" else text
     if type(value) is int or (type(value) is float and value.is_integer()):
         return str(int(value))
     if value is None or type(value) is str:

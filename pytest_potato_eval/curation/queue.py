@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping
 from datetime import datetime
@@ -86,7 +87,7 @@ class Queue:
 
 
 def annotator_name(given: str) -> str:
-    name = " ".join(given.split())
+    name = " ".join(unicodedata.normalize("NFC", given).split())
     if not 0 < len(name) <= _MAX_NAME_CHARS or not name.isprintable():
         raise PotatoEvalError(f"An annotator needs a name of 1 to {_MAX_NAME_CHARS} printable characters.")
     return name

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -37,9 +38,7 @@ class Scheme:
 
     def parse(self, given: Any) -> Value:
         """The label to store for what a person typed or a file holds."""
-        if isinstance(given, dict | list):
-            raise LabelError(f"a label must be text or a number, not {one_line(given, 60)}")
-        text = as_text(given).strip()
+        text = as_text(plain_number(given) if isinstance(given, float) else given).strip()
         if self.type == "number":
             return self._number(text)
         if not self.choices:
@@ -71,7 +70,7 @@ def plain_number(number: float) -> float:
 
 def choice_key(text: str) -> str:
     """What stays of a choice when a spreadsheet has saved it: `true` comes back as TRUE, and 1 as 1.0."""
-    return re.sub(r"^(-?\d+)\.0+$", r"\1", " ".join(text.split()).casefold())
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", " ".join(unicodedata.normalize("NFKC", text).split()).casefold())
 
 
 def configured_schemes(config: Config) -> dict[str, Scheme]:

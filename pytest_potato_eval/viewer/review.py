@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 from flask import Blueprint, redirect, render_template, request, url_for
 from flask.typing import ResponseReturnValue
@@ -12,6 +13,7 @@ from pytest_potato_eval.curation.instances import instance_examples
 from pytest_potato_eval.curation.queue import Queue, annotator_name
 from pytest_potato_eval.curation.schemes import LabelError
 from pytest_potato_eval.files.jsonrows import parse_json
+from pytest_potato_eval.records import Example
 from pytest_potato_eval.reports.html import outputs
 from pytest_potato_eval.viewer.state import viewer
 
@@ -68,7 +70,7 @@ def _page(annotator: str, answers: Mapping[str, str], problem: str = "") -> str:
     (example,) = instance_examples(viewer().store, [held.item])
     shown = {
         "Task": example.inputs,
-        "Output": example.metadata.get("outputs"),
+        "Output": _after_the_task(example),
         "Context": example.metadata.get("context"),
         "Reference": example.reference_outputs,
     }
@@ -86,3 +88,11 @@ def _page(annotator: str, answers: Mapping[str, str], problem: str = "") -> str:
         answers=answers,
         problem=problem,
     )
+
+
+def _after_the_task(example: Example) -> Any:
+    """A trajectory opens with the task's last message, which the page has just shown."""
+    outputs = example.metadata.get("outputs")
+    asked = example.inputs.get("messages") if isinstance(example.inputs, dict) else None
+    is_repeated = isinstance(outputs, list) and isinstance(asked, list) and outputs[:1] == asked[-1:]
+    return outputs[1:] if is_repeated and outputs else outputs

@@ -35,7 +35,7 @@ def test_from_traces_to_a_gated_run(workspace, configure, serve, page):
     workspace.write("pytest.ini", "[pytest]")
     odd_id = f'"{MARKUP}\n&'
     workspace.write_jsonl("logs.jsonl", [log("fine", "Where is it?"), log(odd_id, "A refund!", error=MARKUP)])
-    workspace.cli("review", "add", "logs.jsonl", "--traces")
+    workspace.cli("review", "add", "logs.jsonl")
     served = serve()
     page.goto(served.login_url)
 

@@ -49,6 +49,16 @@ def test_dawid_skene_with_next_to_no_labels(workspace, command, rows, tie):
     assert (item["label"], item["tie"]) == ("x", tie)
 
 
+def test_spellings_of_one_label_and_one_name_are_one(workspace, command):
+    rows = [(1, "Zoë", 1.0), (2.0, "Zoe\u0308", "1"), (2, "w", "１")]
+    workspace.write_jsonl(
+        "l.jsonl", [dict(zip(("item", "worker", "label"), row, strict=True)) for row in rows]
+    )
+    found = command("labels", "consensus", "l.jsonl", "--json")
+    assert [item["votes"] for item in found["items"]] == [{"1": 1}, {"1": 2}]
+    assert [annotator["labels"] for annotator in found["annotators"]] == [2, 1]
+
+
 def test_several_schemes_in_a_file_are_never_mixed(workspace, command):
     workspace.write("l.csv", HEADER + "a,w,good,quality\na,w,5,stars")
     with pytest.raises(PotatoEvalError, match="--scheme: quality, stars"):
@@ -111,6 +121,12 @@ def test_a_file_of_something_else(workspace, command, text, message):
     workspace.write("l.csv", text)
     with pytest.raises(PotatoEvalError, match=message):
         command("labels", "consensus", "l.csv")
+
+
+def test_a_list_is_no_label(workspace, command):
+    workspace.write_jsonl("l.jsonl", [{"item": "a", "worker": "w", "label": ["x"]}])
+    with pytest.raises(PotatoEvalError, match="line 1: expected text or a number"):
+        command("labels", "consensus", "l.jsonl")
 
 
 def test_a_scheme_declared_after_its_labels_reads_them(workspace, command, configure):

@@ -46,9 +46,7 @@ def test_the_highest_priority_comes_first(configure, workspace, command):
         + langsmith("broken", error="x")
     )
     command("review", "add", workspace.write_jsonl("runs.jsonl", runs))
-    command(
-        "review", "add", workspace.write("q.csv", "id,question,Triage priority\nlast,Why?,-1\nfirst,How?,9")
-    )
+    command("review", "add", workspace.write("q.csv", "id,text,Triage priority\nlast,Why?,-1\nfirst,How?,9"))
     assert work(project, "w") == ["first", "broken", "poor", "slow", "fine", "last"]
 
 
