@@ -96,7 +96,7 @@ def coverage(entrants, examples, voters, runs):
 
 if __name__ == "__main__":
     print_header("entrants", "examples a pair", "voters", "95% intervals that hold the true strength")
-    for setting in ((2, 5, 1), (2, 30, 1), (6, 3, 1), (6, 30, 1), (2, 5, 4), (6, 3, 4), (6, 30, 4)):
+    for setting in ((2, 5, 1), (2, 30, 1), (6, 3, 1), (6, 3, 4), (6, 30, 4)):
         coverage(*setting, runs=500)
     print_header("file", "votes", "Kendall's tau: uncertainty", "random", "difference (95% interval)")
     for name, budgets in BUDGETS.items():

@@ -82,7 +82,7 @@ def rubric(scheme: str | None) -> None:
 
 def _print(found: Iterable[candidates.Candidate]) -> None:
     for one in found:
-        say(f"\n{one.id}  {one.name}  ({one.status}; {plural(one.count, 'comment')} in {one.scheme})")
+        say(f"\n{one.id}  {one.name}  ({one.status}; {plural(one.count, 'comment')}; scheme: {one.scheme})")
         say(f"  {one.definition}")
         for quote in one.quotes:
             say(f'    "{one_line(quote.text)}"  ({one_line(quote.annotator)} on {one_line(quote.item)})')

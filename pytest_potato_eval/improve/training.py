@@ -22,6 +22,6 @@ def leak_warnings(from_test: int, noun: str) -> list[str]:
     if not from_test:
         return []
     return [
-        f"The test split gave {plural(from_test, noun)}. What learns from those examples "
-        "will score too well on them: hold some back with `potato-eval dataset split`."
+        f"This uses {plural(from_test, noun)} from the test split, so the gate will overrate whatever "
+        "is tuned on it. Keep tuning to a train split (potato-eval dataset split)."
     ]

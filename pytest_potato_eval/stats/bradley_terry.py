@@ -66,18 +66,24 @@ class Group:
         low, high = np.quantile(np.concatenate(drawn), [tail, 1 - tail], axis=0)
         return np.minimum(low, _shares(centre)), np.maximum(high, _shares(centre))
 
-    def _prior(self) -> Floats:
-        """About half a win and half a loss an entrant, spread over its opponents: Jeffreys', for two."""
+    def _prior(self) -> tuple[Floats, Floats]:
+        """Matches to add as won by each side of each pair, and the votes that a match of that pair holds.
+
+        An entrant gets about half a win and half a loss, spread over its opponents: for two, Jeffreys' prior.
+        """
         opponents = np.bincount(self.pairs.ravel())
-        return np.repeat(0.5 / opponents[self.pairs].min(axis=1, keepdims=True), 2, axis=1)
+        added = np.repeat(0.5 / opponents[self.pairs].min(axis=1, keepdims=True), 2, axis=1)
+        played = np.bincount(self.matches[:, 0].astype(np.intp), self.matches[:, 3])
+        return added, (self.wins.sum(axis=1) / played)[:, None]
 
     def _log_strengths(self) -> Floats:
-        wins = self.wins + self._prior() if self.smoothed else self.wins
+        added, votes = self._prior()
+        wins = self.wins + added * votes if self.smoothed else self.wins
         solved: Floats = self._solve(wins[None], np.zeros(len(self.names)), 1e-8)[0]
         return solved
 
     def _resamples(self, seed: int) -> Iterator[Floats]:
-        rng, prior = np.random.default_rng(seed), self._prior()
+        rng, (added, votes) = np.random.default_rng(seed), self._prior()
         starts = np.flatnonzero(np.diff(self.matches[:, 0], prepend=-1))
         most = max(1, _CELLS_AT_ONCE // max(len(self.names) ** 2, len(self.matches)))
         for done in range(0, RESAMPLES, most):
@@ -85,7 +91,7 @@ class Group:
             # The exponential weights of k equal matches add up to one gamma draw.
             weights = rng.standard_gamma(self.matches[:, 3], (size, len(self.matches)))
             wins = np.add.reduceat(weights[:, :, None] * self.matches[:, 1:3], starts, axis=1)
-            yield np.maximum(wins + rng.standard_gamma(prior, wins.shape), _LEAST_WINS)
+            yield np.maximum(wins + votes * rng.standard_gamma(added, wins.shape), _LEAST_WINS)
 
     def _solve(self, wins: Floats, start: Floats, tolerance: float) -> Floats:
         """Newton's method on log strengths, for a stack of win tables at once."""

@@ -8,6 +8,7 @@ import tempfile
 import threading
 from collections import Counter
 from pathlib import Path
+from typing import Any
 
 from flask import Blueprint, current_app, flash, redirect, render_template, request, url_for
 from flask.typing import ResponseReturnValue
@@ -95,7 +96,11 @@ def show_bout(token: str) -> str:
         remaining=bout.remaining,
         token=token,
         sections={title: outputs.of_value(v, _SHOWN_CHARS) for title, v in asked.items() if v is not None},
-        sides={"left": left, "right": right},
+        sides={
+            side: outputs.of_value(bouts.blinded(response), _SHOWN_CHARS)
+            for side, response in (("left", left), ("right", right))
+        },
+        hidden=bouts.hidden_fields(left, right),
     )
 
 
@@ -141,8 +146,8 @@ def _next(pair: tuple[str, str], voter: str) -> ResponseReturnValue:
     return redirect(url_for("arena.page"), 303)
 
 
-def _response(experiment_id: str, item: str) -> tuple[Example, outputs.Lines]:
+def _response(experiment_id: str, item: str) -> tuple[Example, Any]:
     result = results_of(viewer().store.experiments.get(experiment_id)).spool.get(item)
     if result is None or (trial := bouts.answered(result)) is None:
         raise NotFoundError("One of these responses is no longer in the store.")
-    return result.example, outputs.of_value(bouts.blinded(trial.outputs), _SHOWN_CHARS)
+    return result.example, trial.outputs

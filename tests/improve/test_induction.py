@@ -104,11 +104,12 @@ def test_a_bad_decision_changes_nothing(commented, shop, command):
     assert {candidate.status for candidate in list_candidates(shop.store)} == {"pending"}
 
 
-def test_with_no_model_each_door_says_so(shop, make_client):
+def test_with_no_model_each_door_says_so(shop, make_client, command):
     shop.configure(review=REVIEW)
     assert "no model is configured" in make_client().get(INDUCE).json["error"]
     assert "No model is configured" in make_client().get("/metrics").text
-    assert "no model is configured" in shop.workspace.cli("metrics", "induce", "comment", code=4).stderr
+    with pytest.raises(PotatoEvalError, match="no model is configured"):
+        command("metrics", "induce", "comment")
 
 
 def test_what_is_refused_costs_no_call(commented, server, client, make_client):

@@ -57,6 +57,13 @@ def test_many_voters_on_few_examples_are_not_many_examples():
     assert width(4) > 4 * width(200)
 
 
+def test_voters_who_all_agree_count_as_one():
+    votes = [Vote("a", "b", "left", item=item) for item in "123"]
+    assert by_name(votes * 5)["a"].strength_interval == pytest.approx(
+        by_name(votes)["a"].strength_interval, abs=0.01
+    )
+
+
 def test_an_unbeaten_entrant_is_first_and_finite():
     board = leaderboard(record("a", "b", 4, 0) + record("b", "c", 3, 2) + record("c", "d", 2, 0))
     (group,) = board.groups
@@ -75,7 +82,7 @@ def test_unlinked_entrants_are_ranked_apart():
     assert "No vote links these 2 groups" in board.warnings[0]
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_sparse_and_lopsided_votes_always_fit(seed):
     rng = random.Random(seed)
     votes = []

@@ -156,5 +156,5 @@ def test_a_lost_placeholder_is_pointed_out(propose):
 
 
 def test_the_terminal_shows_what_would_hide_a_change(propose, command):
-    propose({"p": PROMPT + "\x1b[2KHidden\rShown"}, name="result.json")
-    assert "+\\x1b[2KHidden\\rShown" in command("prompt", "show", "latest").stdout
+    propose({"p": PROMPT + "\x1b[2KHidden\rShown\U000e0041"}, name="result.json")
+    assert "+\\x1b[2KHidden\\rShown\\U000e0041" in command("prompt", "show", "latest").stdout

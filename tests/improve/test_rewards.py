@@ -40,7 +40,7 @@ def test_the_route_gives_each_criterion_and_counts_the_rest(judged, client):
             {"name": "Answers.", "verdict": True, "weight": 3.0, "evidence": "line\u2028two"},
         ],
     }
-    assert "The test split gave 2 rows" in found["warnings"][0]
+    assert "2 rows from the test split" in found["warnings"][0]
 
 
 def test_a_metric_where_lower_is_better_rewards_the_lower_score(judged, client):

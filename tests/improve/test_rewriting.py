@@ -42,7 +42,7 @@ def test_the_model_sees_the_prompt_and_the_failures(modelled, shop, server, comm
     found = json.loads(command("prompt", "propose", "--examples", 1, "--json").stdout)
     assert (found["status"], found["rationale"], found["after"]) == ("pending", *REWRITE.values())
     assert (found["experiment"], found["examples"]) == (experiment, ["q2"])
-    assert "The test split gave 1 example" in found["warnings"][0]
+    assert "1 example from the test split" in found["warnings"][0]
     (request,) = server.requests
     assert all(text in request.user for text in (PROMPT, "question 2", "a guess", "answer 2"))
     assert "question 3" not in request.user

@@ -33,6 +33,7 @@ def test_the_layouts_that_people_keep(workspace, text, expected):
         (VOTES + "a,b,c", "line 6: the winner 'c' is not"),
         (VOTES + "a,a,tie", "line 6: 'a' is on both sides"),
         (VOTES + "a,,tie", "line 6: 'right' is empty"),
+        (VOTES + "a\x1b[0m,b,tie", "line 6: 'left' holds a control character"),
         (VOTES + "A,b,tie", "'A' and 'a', which differ only in case"),
         ("model_a,model_b,winner\nB,A,A", "line 2: the winner 'A' could mean left or right"),
         ("left,right,result\na,b,left", "needs left, right and winner"),
@@ -63,12 +64,12 @@ def test_importing_again_adds_only_what_is_new_and_loses_nothing(shop, command, 
         command("arena", "remove", "othr")
 
 
-def test_the_command_and_the_route_give_one_leaderboard(shop, client):
+def test_the_command_and_the_route_give_one_leaderboard(shop, client, command):
     shop.workspace.write("votes.csv", VOTES)
     sent = client.post("/arena/import", data={"votes": (io.BytesIO(VOTES.encode()), "../prompt.md")})
     assert sent.status_code == 303
     assert "left" not in shop.prompt.read_text()
-    found = shop.workspace.cli("arena", "leaderboard", "votes.csv", "--json").json()
+    found = json.loads(command("arena", "leaderboard", "votes.csv", "--json").stdout)
     assert found == client.get("/admin/arena/api/leaderboard").json
     assert [round(entrant["strength"], 6) for entrant in found["entrants"]] == [0.5, 0.25, 0.25]
 

@@ -29,6 +29,7 @@ def test_the_page_tells_nothing_of_the_entrants(shop, client):
     everything = f"{started.headers}{shown.headers}{shown.text}"
     assert "first" in shown.text
     assert "second" in shown.text
+    assert "who wrote a response: model." in shown.text
     assert [word for word in (old, new, "champion", "alpha-1", "beta-2") if word in everything] == []
 
 

@@ -56,6 +56,12 @@ def blinded(outputs: Any) -> Any:
     } or outputs
 
 
+def hidden_fields(*responses: Any) -> list[str]:
+    """For all sides together, which gives none away. A field called `model` may have been the answer."""
+    objects = [outputs for outputs in responses if isinstance(outputs, dict)]
+    return sorted({key for outputs in objects for key in outputs.keys() - blinded(outputs).keys()})
+
+
 def contested(store: Store, first: str, second: str) -> list[str]:
     """The examples that both experiments answered as the same question, and answered differently."""
     if first == second:

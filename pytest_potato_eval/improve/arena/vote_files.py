@@ -113,6 +113,8 @@ def _layout(columns: tuple[str, ...]) -> _Layout:
 def _name(value: Any, column: str) -> str:
     if not (text := " ".join(_text(value, column).split())):
         raise _RowError(f"{column!r} is empty")
+    if any(unicodedata.category(character) == "Cc" for character in text):
+        raise _RowError(f"{column!r} holds a control character: {one_line(text, 60)}")
     return unicodedata.normalize("NFC", text)
 
 

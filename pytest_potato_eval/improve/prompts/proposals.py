@@ -22,6 +22,8 @@ from pytest_potato_eval.store.documents import typed
 PENDING, APPROVED, REJECTED = STATUSES = ("pending", "approved", "rejected")
 
 _PLACEHOLDER = re.compile(r"\{\{\s*[^\W\d][\w.]*\s*\}\}|\$?\{[^\W\d][\w.]*\}")
+# A model reads these and a reviewer cannot see them: zero-width characters, and Unicode's tags.
+_INVISIBLE = re.compile("[\u200b\u2060-\u2064\ufeff\U000e0000-\U000e01ef]")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +63,8 @@ class PromptDiff:
         """The lines of a unified diff, without their ends."""
         # Not splitlines: it would swallow controls that a reader must see.
         before, after = (plain(text).removesuffix("\n").split("\n") for text in (self.before, self.after))
-        return list(difflib.unified_diff(before, after, f"a/{self.file}", f"b/{self.file}", lineterm=""))
+        lines = difflib.unified_diff(before, after, f"a/{self.file}", f"b/{self.file}", lineterm="")
+        return [_INVISIBLE.sub(lambda match: ascii(match[0])[1:-1], line) for line in lines]
 
     def to_json(self) -> dict[str, Any]:
         return {"id": self.id, **dataclasses.asdict(self), "diff": "\n".join(self.diff())}
@@ -102,7 +105,9 @@ def propose(store: Store, file: PromptFile, rewrite: Rewrite) -> PromptDiff:
     """Store the rewrite as pending, unless the same change is pending already."""
     after = file.styled(utf8(rewrite.text).decode())
     if not plain(after).strip() or "\0" in after or len(utf8(after)) > MAX_PROMPT_BYTES:
-        raise PotatoEvalError("The proposed prompt must be text, and neither empty nor over 1 MiB.")
+        raise PotatoEvalError(
+            f"The prompt from {rewrite.source} must be text, and neither empty nor over 1 MiB."
+        )
     if plain(after) == plain(file.text):
         raise PotatoEvalError(f"The proposed prompt is the one that {file.name} already holds.")
     warnings = rewrite.warnings

@@ -17,7 +17,7 @@ from pytest_potato_eval.pipeline.baselines import load_baselines, stored_run
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.records import ExampleResult, Experiment, MetricSpec, Trial
 from pytest_potato_eval.store import Store
-from pytest_potato_eval.text import one_line
+from pytest_potato_eval.text import as_text, one_line
 
 EXAMPLES = 8
 _VALUE_CHARS = 3_000
@@ -110,8 +110,12 @@ def _shown(result: ExampleResult, metrics: Sequence[MetricSpec]) -> dict[str, An
         for s in trial.scores
         if s.score is not None
     ]
-    shown = {name: one_line(value, _VALUE_CHARS) for name, value in values.items() if value is not None}
+    shown = {name: _shortened(value) for name, value in values.items() if value is not None}
     return {**shown, "evaluators": scores}
+
+
+def _shortened(value: Any) -> Any:
+    return value if len(as_text(value)) <= _VALUE_CHARS else one_line(value, _VALUE_CHARS)
 
 
 def _rejections(store: Store, file: PromptFile) -> list[dict[str, str]]:
