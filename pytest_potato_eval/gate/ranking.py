@@ -40,7 +40,8 @@ KINDS: dict[str, Callable[[Standing], bool]] = {
 
 def telling_metrics(verdict: Verdict) -> list[MetricSpec]:
     """What to rank by. Latency moves on every example, so a measure counts only where it failed the gate."""
-    failing = {metric.key for metric in verdict.metrics if not metric.passed}
+    # A target's error fails every metric, and so singles none out.
+    failing = {m.key for m in verdict.metrics if not m.passed and (m.verdict == "regressed" or not m.errors)}
     metrics = verdict.experiment.metrics
     telling = [m for m in metrics if m.key in failing or (m.gate and m.evaluator not in MEASURES)]
     return telling or list(metrics)

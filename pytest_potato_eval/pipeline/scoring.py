@@ -61,6 +61,14 @@ def prepare(project: Project, scoring: Scoring) -> SuiteRun:
     return SuiteRun(project, suite, options)
 
 
+def stand_in_source(store: Store, dataset: str, as_of: str) -> str | None:
+    """Where a version has no recorded outputs: the newest complete run of a suite on the dataset."""
+    if any("outputs" in example.metadata for example in store.examples(dataset, as_of)):
+        return None
+    runs = (run for run in store.experiments.list() if run.dataset == dataset and not is_one_off(run))
+    return next((run.id for run in runs if run.complete and not run.shard), None)
+
+
 def outputs_of(store: Store, experiment_id: str, dataset: str, as_of: str) -> dict[str, Any]:
     """An experiment's outputs (its first repeat's) for those of a version's examples that it was asked."""
     inputs = {example.id: example.inputs for example in store.examples(dataset, as_of)}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -12,8 +13,8 @@ from pytest_potato_eval.files.bulk import gc_paused
 
 _Value = TypeVar("_Value")
 
-# A comparison of three runs of 100,000 examples fits, with what it is built from.
-CAPACITY = 800_000
+# A comparison of two runs of 100,000 examples fits, with what it is built from and their dataset.
+CAPACITY = 600_000
 _LEAST_WEIGHT = 8_000  # Bounds the number of entries, some of which hold a file open.
 
 
@@ -36,11 +37,20 @@ class Cache:
         with self._lock:
             entry = self._entries.setdefault(key, _Entry(max(examples, _LEAST_WEIGHT)))
             self._entries.move_to_end(key)
-            while len(self._entries) > 1 and sum(e.weight for e in self._entries.values()) > self._capacity:
-                self._entries.popitem(last=False)
+            self._evict()
         with entry.lock:
             if entry.value is None:
                 with gc_paused():
                     entry.value = build()
+                    if examples > _LEAST_WEIGHT:
+                        # A collection would walk it for seconds. With no cycles, it is still freed.
+                        gc.freeze()
             value: _Value = entry.value
         return value
+
+    def _evict(self) -> None:
+        """The newest stays however heavy it is, and so does any that is being built."""
+        excess = sum(entry.weight for entry in self._entries.values()) - self._capacity
+        for key, entry in list(self._entries.items())[:-1]:
+            if excess > 0 and not entry.lock.locked():
+                excess -= self._entries.pop(key).weight

@@ -15,7 +15,7 @@ from pytest_potato_eval.pipeline.scoring import Scoring, prepare
 from pytest_potato_eval.records import ExampleResult, Experiment
 from pytest_potato_eval.reports.data import verdict_json
 from pytest_potato_eval.viewer.bodies import Fields, json_body, query_texts
-from pytest_potato_eval.viewer.results import chosen_for_comparison, judge_against
+from pytest_potato_eval.viewer.results import chosen_for_comparison, judge_all
 from pytest_potato_eval.viewer.state import API_PREFIX, viewer
 from pytest_potato_eval.viewer.streaming import json_object
 
@@ -66,7 +66,7 @@ def tag(experiment_id: str) -> ResponseReturnValue:
 @blueprint.get("/compare")
 def compare() -> ResponseReturnValue:
     baseline, *candidates = chosen_for_comparison(query_texts("ids"))
-    verdicts = [judge_against(candidate, baseline.id).verdict for candidate in candidates]
+    verdicts = [judged.verdict for judged in judge_all(baseline, candidates)]
     return {
         "baseline_id": baseline.id,
         "passed": all(verdicts),

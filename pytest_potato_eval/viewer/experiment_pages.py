@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import string
+
 from flask import Blueprint, flash, redirect, render_template, request, url_for
 from flask.typing import ResponseReturnValue
 
@@ -14,7 +16,8 @@ from pytest_potato_eval.reports.html.examples import SHOWN_IN_FULL
 from pytest_potato_eval.text import plural
 from pytest_potato_eval.viewer import results
 from pytest_potato_eval.viewer.bodies import query_texts
-from pytest_potato_eval.viewer.listing import list_examples, ranked_by, view_of
+from pytest_potato_eval.viewer.listing import Listing, list_examples, ranked_by, view_of
+from pytest_potato_eval.viewer.patience import or_summary
 from pytest_potato_eval.viewer.state import require_datasets, viewer
 
 blueprint = Blueprint("experiments", __name__)
@@ -26,14 +29,19 @@ def page(experiment_id: str) -> str:
     store = viewer().store
     experiment = store.experiments.get(experiment_id)
     refs = results.surviving_baselines(experiment)
-    judged = results.judge(experiment, refs)
+
+    def read() -> tuple[results.Judged, Listing]:
+        judged = results.judge(experiment, refs)
+        return judged, list_examples(judged, _baseline_to_list(judged))
+
+    judged, listing = or_summary([experiment], read)
     return render_template(
         "experiment.html",
         experiment=experiment,
         tags=store.experiments.tags().get(experiment.id, []),
         judged=judged,
         pruned=[ref for ref in experiment.baselines if ref not in refs],
-        listing=list_examples(judged.verdict, _baseline_to_list(judged)),
+        listing=listing,
         suggested_tag=_suggested_tag(experiment),
         one_off=is_one_off(experiment),
         dataset_is_stored=any(dataset.name == experiment.dataset for dataset in store.datasets()),
@@ -48,13 +56,13 @@ def example(experiment_id: str, position: int) -> str:
         judged = results.judge_against(experiment, store.experiments.get(against).id)
     else:
         judged = results.judge(experiment, [])
-    rows = results.results_of(experiment).rows
+    rows = judged.own.rows
     if position >= len(rows):
         raise NotFoundError(f"This experiment has only {plural(len(rows), 'example')}.")
-    verdict, baseline, by = judged.verdict, next(iter(judged.baselines), None), ranked_by(judged.verdict)
-    standing = next(s for s in results.standings(verdict, baseline, by) if s.row.id == rows[position].id)
+    baseline, by = next(iter(judged.baselines), None), ranked_by(judged.verdict)
+    standing = next(s for s in judged.standings(baseline, by) if s.row.id == rows[position].id)
     repeat = request.args.get("repeat", type=lambda text: int(text) - 1)
-    view = view_of(standing, verdict, baseline, by, repeat=repeat, limit=SHOWN_IN_FULL)
+    view = view_of(standing, judged, baseline, by, repeat=repeat, limit=SHOWN_IN_FULL)
     return render_template(
         "example.html", experiment=experiment, baseline=baseline, view=view, limit=SHOWN_IN_FULL
     )
@@ -74,15 +82,21 @@ def tag(experiment_id: str) -> ResponseReturnValue:
 @blueprint.get("/compare")
 def compare() -> str:
     baseline, *candidates = chosen = results.chosen_for_comparison(query_texts("ids"))
-    judged = {candidate.id: results.judge_against(candidate, baseline.id) for candidate in candidates}
-    first = next((each for each in judged.values() if each.verdict.failed), judged[candidates[0].id])
-    listed = judged.get(request.args.get("candidate", ""), first)
+
+    def read() -> tuple[list[results.Judged], Listing]:
+        judged = results.judge_all(baseline, candidates)
+        asked = request.args.get("candidate")  # Else the first that failed, else the first.
+        listed = min(judged, key=lambda each: (each.verdict.experiment.id != asked, not each.verdict.failed))
+        return judged, list_examples(listed, listed.baselines[0])
+
+    judged, listing = or_summary(chosen, read)
     return render_template(
         "compare.html",
         experiments=chosen,
+        letters=string.ascii_uppercase,
         tags=viewer().store.experiments.tags(),
-        judged=list(judged.values()),
-        listing=list_examples(listed.verdict, listed.baselines[0]),
+        judged=judged,
+        listing=listing,
     )
 
 

@@ -12,7 +12,7 @@ from pytest_potato_eval.gate import Baseline, Verdict, ranking
 from pytest_potato_eval.records import MetricSpec
 from pytest_potato_eval.reports.html.examples import SHOWN_IN_A_LIST, ExampleView, example_view
 from pytest_potato_eval.viewer.paging import Page, paginate
-from pytest_potato_eval.viewer.results import results_of, standings
+from pytest_potato_eval.viewer.results import Judged
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,19 +26,19 @@ class Listing:
     counts: dict[str, int]
 
 
-def list_examples(verdict: Verdict, baseline: Baseline | None) -> Listing:
+def list_examples(judged: Judged, baseline: Baseline | None) -> Listing:
     """By the parameters `metric`, `q` (in the id or the inputs), `show` (a kind of example) and `page`."""
-    results, by = results_of(verdict.experiment), ranked_by(verdict)
-    found = standings(verdict, baseline, by)
+    results, by = judged.own, ranked_by(judged.verdict)
+    found = judged.standings(baseline, by)
     if text := request.args.get("q", "").strip().casefold():
         found = [standing for standing in found if text in results.searchable[standing.row.id]]
     kinds = {kind: list(filter(test, found)) for kind, test in ranking.KINDS.items()}
     page = paginate(kinds.get(request.args.get("show", ""), found))
     return Listing(
-        verdict=verdict,
+        verdict=judged.verdict,
         baseline=baseline,
         page=page,
-        views=[(results.positions[s.row.id], view_of(s, verdict, baseline, by)) for s in page.items],
+        views=[(results.positions[s.row.id], view_of(s, judged, baseline, by)) for s in page.items],
         total=len(found),
         counts={kind: len(members) for kind, members in kinds.items()},
     )
@@ -55,16 +55,16 @@ def ranked_by(verdict: Verdict) -> list[MetricSpec]:
 
 def view_of(
     standing: ranking.Standing,
-    verdict: Verdict,
+    judged: Judged,
     baseline: Baseline | None,
     by: Sequence[MetricSpec],
     *,
     repeat: int | None = None,
     limit: int = SHOWN_IN_A_LIST,
 ) -> ExampleView:
-    new = results_of(verdict.experiment).spool.get(standing.row.id)
-    old = results_of(baseline.experiment).spool.get(standing.row.id) if baseline else None
+    new = judged.own.spool.get(standing.row.id)
+    old = judged.results[baseline.experiment.id].spool.get(standing.row.id) if baseline else None
     assert new is not None
     if repeat is not None and not 0 <= repeat < len(new.trials):
         raise NotFoundError(f"This example has no repeat {repeat + 1}.")
-    return example_view(standing, verdict.experiment.metrics, by, new, old, repeat=repeat, limit=limit)
+    return example_view(standing, judged.verdict.experiment.metrics, by, new, old, repeat=repeat, limit=limit)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import tempfile
 import weakref
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 from pytest_potato_eval.errors import NotFoundError, PotatoEvalError
+from pytest_potato_eval.files.bulk import gc_paused
 from pytest_potato_eval.gate import Baseline, Verdict, decide, ranking
 from pytest_potato_eval.gate.scores import Row, to_row
 from pytest_potato_eval.pipeline.baselines import find_experiment, load_baselines, stored_run
@@ -19,6 +20,7 @@ from pytest_potato_eval.viewer.state import viewer
 
 MOST_COMPARED = 8
 _SEARCHED_CHARS = 1_000
+_RANKINGS_KEPT = 3
 
 _Value = TypeVar("_Value")
 
@@ -44,29 +46,51 @@ class Results:
 
 @dataclass(frozen=True)
 class Judged:
+    """All that a page of one verdict needs, so that it outlasts the cache's other entries."""
+
     verdict: Verdict
     baselines: Sequence[Baseline]
+    results: Mapping[str, Results]
+    """The run's and its baselines', by experiment id."""
+    _rankings: dict[Hashable, list[ranking.Standing]] = field(default_factory=dict)
+
+    @property
+    def own(self) -> Results:
+        return self.results[self.verdict.experiment.id]
+
+    def standings(self, baseline: Baseline | None, by: Sequence[MetricSpec]) -> list[ranking.Standing]:
+        key = (baseline and baseline.experiment.id, *by)
+        if (found := self._rankings.get(key)) is None:
+            if len(self._rankings) >= _RANKINGS_KEPT:
+                self._rankings.clear()
+            with gc_paused():
+                found = self._rankings[key] = ranking.rank(self.verdict, self.own.rows, baseline, by)
+        return found
 
 
 def results_of(experiment: Experiment) -> Results:
-    return _cached(("results",), experiment, lambda: Results(experiment))
+    return _cached(("results",), [experiment], lambda: Results(experiment))
 
 
 def judge(experiment: Experiment, refs: Sequence[BaselineRef]) -> Judged:
     def build() -> Judged:
-        rows = results_of(experiment).rows
-        baselines = [_baseline(experiment, ref) for ref in refs]
-        return Judged(decide(stored_run(viewer().store, experiment), baselines, rows), baselines)
+        store = viewer().store
+        runs = [experiment, *(store.experiments.get(ref.experiment_id) for ref in refs)]
+        results = {run.id: results_of(run) for run in runs}
+        baselines = [_baseline(experiment, ref, results[ref.experiment_id]) for ref in refs]
+        verdict = decide(stored_run(store, experiment), baselines, results[experiment.id].rows)
+        judged = Judged(verdict, baselines, results)
+        judged.standings(next(iter(baselines), None), ranking.telling_metrics(verdict))  # The first page's.
+        return judged
 
-    return _cached(("verdict", *refs), experiment, build)
+    return _cached(("verdict", *refs), [experiment], build)
 
 
-def standings(
-    verdict: Verdict, baseline: Baseline | None, by: Sequence[MetricSpec]
-) -> list[ranking.Standing]:
-    experiment = verdict.experiment
-    key = ("standings", baseline and baseline.experiment.id, *by)
-    return _cached(key, experiment, lambda: ranking.rank(verdict, results_of(experiment).rows, baseline, by))
+def judge_all(baseline: Experiment, candidates: Sequence[Experiment]) -> list[Judged]:
+    """One entry in the cache, so that a large comparison cannot push out its own parts."""
+    return _cached(
+        ("comparison",), [baseline, *candidates], lambda: [judge_against(c, baseline.id) for c in candidates]
+    )
 
 
 def surviving_baselines(experiment: Experiment) -> list[BaselineRef]:
@@ -105,15 +129,15 @@ def judge_against(candidate: Experiment, baseline_id: str) -> Judged:
     return judge(candidate, own or [BaselineRef(ref=baseline_id, experiment_id=baseline_id)])
 
 
-def _baseline(candidate: Experiment, ref: BaselineRef) -> Baseline:
+def _baseline(candidate: Experiment, ref: BaselineRef, results: Results) -> Baseline:
     store = viewer().store
     if candidate.splits or candidate.filters:  # Only the examples themselves say which are chosen.
         return load_baselines(store, candidate, [ref])[0]
-    experiment = store.experiments.get(ref.experiment_id)
-    rows = {row.id: row for row in results_of(experiment).rows}
-    return Baseline(stored_run(store, experiment), ref.ref, rows, set(rows))
+    rows = {row.id: row for row in results.rows}
+    return Baseline(stored_run(store, store.experiments.get(ref.experiment_id)), ref.ref, rows, set(rows))
 
 
-def _cached(key: tuple[Hashable, ...], experiment: Experiment, build: Callable[[], _Value]) -> _Value:
+def _cached(key: tuple[Hashable, ...], runs: Sequence[Experiment], build: Callable[[], _Value]) -> _Value:
     """The time is in the key because Potato's ids, such as exp-0001, can come round again."""
-    return viewer().cache.get((*key, experiment.id, experiment.created_at), experiment.example_count, build)
+    identities = ((run.id, run.created_at) for run in runs)
+    return viewer().cache.get((*key, *identities), sum(run.example_count for run in runs), build)

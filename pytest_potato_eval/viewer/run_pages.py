@@ -11,7 +11,7 @@ from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.evaluators.base import Evaluator
 from pytest_potato_eval.evaluators.registry import build_untrusted, list_evaluators
 from pytest_potato_eval.files.jsonrows import parse_json
-from pytest_potato_eval.pipeline.scoring import Scoring, outputs_of, prepare
+from pytest_potato_eval.pipeline.scoring import Scoring, outputs_of, prepare, stand_in_source
 from pytest_potato_eval.viewer import overview
 from pytest_potato_eval.viewer.bodies import split_commas
 from pytest_potato_eval.viewer.failures import status_of
@@ -54,7 +54,7 @@ def _scoring() -> Scoring:
     form, store = request.form, viewer().store
     dataset = form.get("dataset", "")
     version = store.version(dataset, form.get("as_of", "").strip() or "latest").version_id
-    source = form.get("outputs_from")
+    source = form.get("outputs_from") or stand_in_source(store, dataset, version)
     return Scoring(
         dataset=dataset,
         evaluators=list(map(_evaluator, form.getlist("evaluators"))),

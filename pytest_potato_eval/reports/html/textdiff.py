@@ -10,7 +10,7 @@ from rapidfuzz.distance import Indel, Postfix, Prefix
 
 # Scripts written without spaces are compared a character at a time.
 _TOKEN = re.compile(r"[^\W\u0e00-\u0eff\u3040-\u9fff]+|[^\S\n]+|.", re.DOTALL)
-_ACCIDENT = re.compile(r" (?:[a-z]{1,3} )?")
+_ACCIDENT = re.compile(r" | [a-z]{1,3} ?|[a-z]{1,3} ")
 _MOST_TOKENS = 8_000  # Alignment takes the product of the two lengths, in time and in bits.
 _CONTEXT = 240
 
