@@ -17,7 +17,7 @@ from pytest_potato_eval.curation.queue import annotator_name
 from pytest_potato_eval.errors import NotFoundError, PotatoEvalError
 from pytest_potato_eval.improve.arena import bouts
 from pytest_potato_eval.improve.arena.bouts import Bout
-from pytest_potato_eval.improve.arena.suggestions import suggest_pairs
+from pytest_potato_eval.improve.arena.suggestions import STRATEGIES, suggest_pairs
 from pytest_potato_eval.improve.arena.vote_files import read_votes
 from pytest_potato_eval.improve.arena.votes import cast, import_votes, stored_votes
 from pytest_potato_eval.records import Example
@@ -64,7 +64,8 @@ blueprint.record(lambda setup: setup.app.extensions.update(bouts=_Bouts()))
 def page() -> str:
     store, votes = viewer().store, asked_votes()
     experiments = {experiment.id: experiment for experiment in store.experiments.list()}
-    pairs = suggest_pairs(store, votes, "uncertainty")
+    strategy = request.args.get("strategy", STRATEGIES[0])
+    pairs = suggest_pairs(store, votes, strategy)
     votable = ((pair.a, pair.b) for pair in pairs if pair.a in experiments and pair.b in experiments)
     first, second = next(votable, (*experiments, "", "")[:2])
     return render_template(
@@ -73,6 +74,7 @@ def page() -> str:
         sources=Counter(vote.source for vote in stored_votes(store)),
         experiments=experiments,
         tags=store.experiments.tags(),
+        strategy=strategy,
         pairs=pairs[:_SUGGESTED],
         chosen={"a": request.args.get("a", first), "b": request.args.get("b", second)},
         has_preferences=any(vote.left in experiments and vote.right in experiments for vote in votes),

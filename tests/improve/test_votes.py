@@ -96,6 +96,7 @@ def test_uncertainty_puts_the_closest_first_and_random_does_not(shop, client):
     draws = [client.get(f"{SUGGEST}?strategy=random").json["pairs"] for _ in range(6)]
     assert all(sorted(draw, key=pairs.index) == pairs for draw in draws)
     assert len(set(map(str, draws))) > 1
+    assert 'aria-current="true">At random' in client.get("/arena?strategy=random").text
 
 
 def test_experiments_with_no_votes_come_first_and_meet_only_each_other(shop, command):
