@@ -2,34 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from pathlib import Path
-from typing import Any, TypeVar
+from collections.abc import Iterable
 
 import click
 
 from pytest_potato_eval.cli.output import say
 from pytest_potato_eval.curation.consensus import METHODS
 from pytest_potato_eval.curation.curating import Curated
-from pytest_potato_eval.files.rows import FORMATS
-from pytest_potato_eval.store import Store, check_tag
-
-_Command = TypeVar("_Command", bound=Callable[..., Any])
-
-FILE = click.Path(path_type=Path)
-
-
-def _checked_tags(
-    context: click.Context, parameter: click.Parameter, tags: tuple[str, ...]
-) -> tuple[str, ...]:
-    for tag in tags:
-        check_tag(tag)
-    return tags
-
-
-def _delimiter(context: click.Context, parameter: click.Parameter, text: str | None) -> str | None:
-    return "\t" if text in ("tab", r"\t") else text
-
+from pytest_potato_eval.store import Store
 
 method_option = click.option(
     "--method",
@@ -38,28 +18,6 @@ method_option = click.option(
     show_default=True,
     help="How to settle choices.",
 )
-tag_option = click.option(
-    "--tag", "tags", multiple=True, callback=_checked_tags, help="Tag the resulting version."
-)
-encoding_option = click.option("--encoding", help="For a file in a code page, such as cp1252.")
-_FILE_OPTIONS = (
-    click.option("--format", type=click.Choice(FORMATS), help="Default: by the file's suffix."),
-    encoding_option,
-    click.option(
-        "--delimiter", callback=_delimiter, help="The character between cells, or `tab`. Default: detected."
-    ),
-    click.option("--sheet", help="The sheet of a workbook that has several."),
-    click.option(
-        "--header-line", type=click.IntRange(1, 100_000), help="The header's line. Default: detected."
-    ),
-)
-
-
-def file_options(command: _Command) -> _Command:
-    """The options of `files.rows.read_rows`."""
-    for option in reversed(_FILE_OPTIONS):
-        command = option(command)
-    return command
 
 
 def tag_and_report(store: Store, curated: Curated, tags: Iterable[str]) -> None:

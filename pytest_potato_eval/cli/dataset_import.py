@@ -9,16 +9,16 @@ from typing import Any
 
 import click
 
+from pytest_potato_eval.cli.importing import FILE, file_options, tag_option
 from pytest_potato_eval.cli.output import print_table, say
 from pytest_potato_eval.datasets.columns import Overrides
 from pytest_potato_eval.datasets.merging import merge
 from pytest_potato_eval.datasets.reading import Imported, read_dataset
 from pytest_potato_eval.errors import NotFoundError
 from pytest_potato_eval.files.bulk import gc_paused
-from pytest_potato_eval.files.rows import FORMATS
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.records import DatasetVersion
-from pytest_potato_eval.store import Store, check_tag
+from pytest_potato_eval.store import Store
 from pytest_potato_eval.store.names import check_name
 from pytest_potato_eval.text import one_line, plural
 
@@ -30,8 +30,8 @@ _column_option = functools.partial(click.option, multiple=True, metavar="COLUMN"
 
 @click.command("import")
 @click.argument("name")
-@click.argument("file", type=click.Path(path_type=Path))
-@click.option("--tag", "tags", multiple=True, help="Tag the resulting version.")
+@click.argument("file", type=FILE)
+@tag_option
 @click.option("--note", help="The version's note. Default: the file's name.")
 @click.option("--description", default="", help="The description of a new dataset.")
 @click.option("--replace", is_flag=True, help="Mirror the file: drop the examples that it lacks.")
@@ -43,11 +43,7 @@ _column_option = functools.partial(click.option, multiple=True, metavar="COLUMN"
 @_column_option("--split-column", "split", help="The examples' splits.")
 @_column_option("--metadata", "metadata", help="Keep this column as metadata, whatever its name. Repeatable.")
 @_column_option("--json-column", "json", help="Parse this column's text as JSON. Repeatable.")
-@click.option("--format", type=click.Choice(FORMATS), help="Default: by the file's suffix.")
-@click.option("--encoding", help="For a file in a code page, such as cp1252.")
-@click.option("--delimiter", help="The character between cells, or `tab`. Default: detected.")
-@click.option("--sheet", help="The sheet of a workbook that has several.")
-@click.option("--header-line", type=click.IntRange(1, 100_000), help="The header's line. Default: detected.")
+@file_options
 def import_file(
     name: str,
     file: Path,
@@ -60,16 +56,12 @@ def import_file(
 ) -> None:
     """Add and update examples by id, from JSONL, JSON, CSV, TSV, YAML or xlsx."""
     check_name(name, "a dataset's name")
-    for tag in tags:
-        check_tag(tag)
     if len(options["id"]) > 1 or len(options["split"]) > 1:
         raise click.UsageError("--id and --split-column each take one column.")
-    if options["delimiter"] in ("tab", r"\t"):
-        options["delimiter"] = "\t"
-    file_options = {key: options.pop(key) for key in _FILE_OPTIONS}
+    reading = {key: options.pop(key) for key in _FILE_OPTIONS}
     store = Project.find().store
     with gc_paused():
-        imported = read_dataset(file, Overrides(**options), **file_options)
+        imported = read_dataset(file, Overrides(**options), **reading)
         _print_mapping(file, imported)
         with contextlib.nullcontext() if dry_run else store.lock():
             before = _latest(store, name)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,10 +10,10 @@ from typing import Any
 import click
 
 from pytest_potato_eval import datasets
+from pytest_potato_eval.cli.exporting import output_option, say_skipped, write
 from pytest_potato_eval.cli.output import json_option, print_json, print_table, say
 from pytest_potato_eval.datasets.statistics import Repeat
 from pytest_potato_eval.errors import PotatoEvalError
-from pytest_potato_eval.files.atomic import write_atomic
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.records import DatasetVersion, Example
 from pytest_potato_eval.store import Store
@@ -178,7 +177,7 @@ def _print_repeats(title: str, repeats: list[Repeat]) -> None:
     "--format", type=click.Choice(datasets.EXPORT_FORMATS), help="Default: jsonl, or csv for a .csv."
 )
 @click.option("--chat", is_flag=True, help="Write sft or dpo as the chat messages that fine-tuning takes.")
-@click.option("-o", "--output", type=click.Path(dir_okay=False, path_type=Path), help="Default: stdout.")
+@output_option
 @_split_option
 @_filter_option
 def export(
@@ -198,14 +197,9 @@ def export(
         )
     format = format or ("csv" if output and output.suffix.lower() == ".csv" else "jsonl")
     exported = datasets.export(examples, format, chat=chat)
-    if output and str(output) != "-":
-        write_atomic(output, exported.data)
-    else:
-        sys.stdout.buffer.write(exported.data)
-        sys.stdout.buffer.flush()
+    write(output, exported.data)
     say(f"Exported {plural(exported.count, 'example')} of {label} as {format}.", err=True)
-    for reason, count in exported.skipped.items():
-        say(f"Skipped {plural(count, 'example')}: {reason}.", err=True)
+    say_skipped(exported.skipped, "example")
 
 
 COMMANDS = (list_datasets, show, diff, stats, export)

@@ -1,4 +1,4 @@
-"""What the commands that write training data share."""
+"""What the commands that export data share."""
 
 from __future__ import annotations
 
@@ -17,11 +17,11 @@ output_option = click.option(
 )
 
 
-def write(output: Path | None, chunks: Iterable[str]) -> None:
+def write(output: Path | None, data: bytes | Iterable[str]) -> None:
     if output and str(output) != "-":
-        write_atomic(output, chunks)
+        write_atomic(output, data)
     else:
-        sys.stdout.buffer.writelines(map(utf8, chunks))
+        sys.stdout.buffer.writelines([data] if isinstance(data, bytes) else map(utf8, data))
         sys.stdout.buffer.flush()
 
 

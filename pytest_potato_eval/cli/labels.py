@@ -9,7 +9,8 @@ from typing import Any
 
 import click
 
-from pytest_potato_eval.cli.curation_options import FILE, file_options, method_option, some
+from pytest_potato_eval.cli.curation_options import method_option, some
+from pytest_potato_eval.cli.importing import FILE, file_options
 from pytest_potato_eval.cli.output import json_option, print_json, print_table, say
 from pytest_potato_eval.curation import judges
 from pytest_potato_eval.curation.consensus import Consensus, find_consensus

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import click
 
-from pytest_potato_eval.cli.curation_options import FILE, encoding_option
 from pytest_potato_eval.cli.exporting import output_option, warn, write
+from pytest_potato_eval.cli.importing import FILE, encoding_option
 from pytest_potato_eval.cli.output import json_option, print_json, print_table, say
 from pytest_potato_eval.datasets import parse_ref
 from pytest_potato_eval.errors import NotFoundError, PotatoEvalError

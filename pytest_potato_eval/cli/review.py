@@ -8,14 +8,8 @@ from typing import Any
 
 import click
 
-from pytest_potato_eval.cli.curation_options import (
-    FILE,
-    file_options,
-    method_option,
-    some,
-    tag_and_report,
-    tag_option,
-)
+from pytest_potato_eval.cli.curation_options import method_option, some, tag_and_report
+from pytest_potato_eval.cli.importing import FILE, file_options, tag_option
 from pytest_potato_eval.cli.output import json_option, print_json, print_table, say
 from pytest_potato_eval.curation import curating, instances, process
 from pytest_potato_eval.curation.queue import Queue, set_paused

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import click
 
-from pytest_potato_eval.cli.curation_options import FILE, encoding_option, some, tag_and_report, tag_option
+from pytest_potato_eval.cli.curation_options import some, tag_and_report
+from pytest_potato_eval.cli.importing import FILE, encoding_option, tag_option
 from pytest_potato_eval.cli.output import json_option, print_json, print_table, say
 from pytest_potato_eval.curation import process
 from pytest_potato_eval.curation.curating import put_examples

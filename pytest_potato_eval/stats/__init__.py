@@ -1,4 +1,4 @@
-"""Arrays in, numbers out. Nothing here imports scipy, which takes longer to load than a gate takes to run."""
+"""Arrays in, numbers out. What the gate uses avoids scipy, which takes longer to load than a gate to run."""
 
 from pytest_potato_eval.stats.comparison import Change, compare
 from pytest_potato_eval.stats.intervals import mean_interval, wilson_interval
