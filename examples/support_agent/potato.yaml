@@ -2,6 +2,7 @@ suites:
   agent-eval-v1:
     dataset: agent-eval-v1@prod
     target: agent:run
+    prompt: prompt.md
     evaluators:
       - name: contains              # The reply says what the reference answer says.
         key: answer
