@@ -123,6 +123,8 @@ def compare(
         raise PotatoEvalError(
             f"{new.id} is a shard, which has no verdict. Use `potato-eval experiment merge`."
         )
+    if old.id == new.id:
+        raise PotatoEvalError(f"{baseline} and {candidate} are both {new.id}, so nothing would be checked.")
     ref = old.id if baseline.rpartition("@")[2] == "latest" else baseline
     return delivery.send([stored.compare(store, new, [BaselineRef(ref=ref, experiment_id=old.id)])], store)
 

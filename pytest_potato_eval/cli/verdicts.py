@@ -40,7 +40,7 @@ def delivery_options(command: _Command) -> _Command:
     return json_option(command)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Delivery:
     """Making one removes the files of an earlier run, so that a failure to start leaves no stale pass."""
 
@@ -49,8 +49,10 @@ class Delivery:
     as_json: bool
 
     def __post_init__(self) -> None:
+        self.report = [path.absolute() for path in self.report]  # A target may change the working folder.
         clear_reports(self.report)
         if self.junitxml:
+            self.junitxml = self.junitxml.absolute()
             self.junitxml.parent.mkdir(parents=True, exist_ok=True)
             self.junitxml.unlink(missing_ok=True)
 

@@ -36,15 +36,24 @@ def decide(candidate: Run, baselines: Sequence[Baseline], rows: Sequence[Row] | 
         )
     )
     drops = sequential.replay(experiment, rows, baselines) if experiment.stopped_early else {}
+    compared = {
+        q.baseline.ref for q in questions if q.baseline and q.metric.gate and q.comparable and not q.slice
+    }
     metrics = [
-        answer(question, policy, next(changes) if question.comparable else None, _drop(question, drops))
+        answer(
+            question,
+            policy,
+            next(changes) if question.comparable else None,
+            _drop(question, drops),
+            may_be_new=question.baseline is None or question.baseline.ref in compared,
+        )
         for question in questions
     ]
     return Verdict(
         experiment=experiment,
         comparisons=tuple(_comparison(experiment, rows, baseline) for baseline in baselines),
         metrics=with_evidence(metrics, candidate, [baseline.run for baseline in baselines]),
-        problems=(*experiment.problems, *_problems(experiment, metrics)),
+        problems=(*experiment.problems, *_problems(experiment, rows, metrics)),
         notes=tuple(dict.fromkeys([*_notes(experiment, questions, baselines), *_blind_spots(metrics)])),
     )
 
@@ -112,14 +121,17 @@ def _shard_verdict(experiment: Experiment, rows: Sequence[Row]) -> Verdict:
     return Verdict(experiment=experiment, problems=tuple(problems))
 
 
-def _problems(experiment: Experiment, metrics: Sequence[MetricVerdict]) -> Iterator[str]:
+def _problems(experiment: Experiment, rows: Sequence[Row], metrics: Sequence[MetricVerdict]) -> Iterator[str]:
     if any(not metric.passed for metric in metrics):
         return
     if experiment.stopped_early:
         yield "the run stopped early on a regression, and a run that stopped early never passes"
-    gated = [metric for metric in metrics if metric.spec.gate] or metrics
-    if not any(metric.scored for metric in gated):
+    keys = {metric.key for metric in metrics if metric.spec.gate} or {metric.key for metric in metrics}
+    # From the rows, since a metric's own count takes a tolerated error for a score.
+    if not any(cell.values for row in rows for key, cell in row.cells.items() if key in keys):
         yield "no example was scored, so nothing was checked"
+    else:
+        yield from limits.unchecked_failures(rows, experiment.metrics)
 
 
 def _notes(
@@ -131,6 +143,7 @@ def _notes(
     for baseline in baselines:
         if gone := [metric.key for metric in baseline.experiment.metrics if metric.key not in keys]:
             yield f"No longer measured, so not checked against {baseline.ref}: {', '.join(gone)}."
+        yield from _baseline_notes(experiment, baseline)
     whole = [question for question in questions if question.slice is None]
     for question in whole:
         yield from _metric_notes(question)
@@ -145,6 +158,20 @@ def _notes(
         )
 
 
+def _baseline_notes(experiment: Experiment, baseline: Baseline) -> Iterator[str]:
+    """What makes a baseline a weaker check than it looks."""
+    old = baseline.experiment
+    narrowed = [f"split {split}" for split in old.splits if old.splits != experiment.splits]
+    narrowed += (condition for condition in old.filters if condition not in experiment.filters)
+    if old.shard or not old.complete:
+        yield f"Warning: {baseline.ref} is part of a run, so examples that it lacks count as added."
+    elif narrowed:
+        yield f"Warning: {baseline.ref} ran only {', '.join(narrowed)}, so other examples count as added."
+    if errored := sum(any(cell.errors for cell in row.cells.values()) for row in baseline.rows.values()):
+        count = plural(errored, "example")
+        yield f"Warning: {baseline.ref} has errors on {count}, where a drop may not show."
+
+
 def _blind_spots(metrics: Sequence[MetricVerdict]) -> Iterator[str]:
     compared = [
         metric for metric in metrics if metric.slice and metric.spec.gate and metric.delta is not None
@@ -155,7 +182,7 @@ def _blind_spots(metrics: Sequence[MetricVerdict]) -> Iterator[str]:
 
 def _metric_notes(question: Question) -> Iterator[str]:
     key, baseline = question.metric.key, question.baseline
-    if not question.scores and not any(entry.errors for entry in question.entries):
+    if not question.applicable:
         yield f"Warning: {key} applied to no example, so it checked nothing."
     elif baseline and not baseline.experiment.measured(question.metric):
         if question.comparable:

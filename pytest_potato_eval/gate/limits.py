@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 from pytest_potato_eval.gate.pairing import Entry
+from pytest_potato_eval.gate.scores import Row
 from pytest_potato_eval.records import GatePolicy, MetricSpec
 from pytest_potato_eval.text import one_line, plural
 
@@ -41,13 +42,21 @@ def miss_failures(entries: Sequence[Entry], metric: MetricSpec, policy: GatePoli
     if policy.must_pass and metric.gate:
         required = [entry for entry in entries if entry.row.must_pass]
         if missed := [e for e in required if e.errors or any(map(metric.misses, e.new.values))]:
-            yield f"{plural(len(missed), 'must_pass example')} did not pass: {_ids(missed)}"
+            yield f"{plural(len(missed), 'must_pass example')} did not pass: {_ids([e.row for e in missed])}"
     if policy.strict:
         means = [(entry, entry.new.mean(None)) for entry in entries]
-        if missed := [entry for entry, mean in means if mean is not None and metric.misses(mean)]:
-            yield f"{plural(len(missed), 'example')} missed in strict mode: {_ids(missed)}"
+        if rows := [entry.row for entry, mean in means if mean is not None and metric.misses(mean)]:
+            yield f"{plural(len(rows), 'example')} missed in strict mode: {_ids(rows)}"
 
 
-def _ids(entries: Sequence[Entry]) -> str:
-    shown = ", ".join(one_line(entry.row.id, 60) for entry in entries[:_IDS_SHOWN])
-    return shown + (", ..." if len(entries) > _IDS_SHOWN else "")
+def unchecked_failures(rows: Sequence[Row], metrics: Sequence[MetricSpec]) -> Iterator[str]:
+    """A must_pass example has not passed if every metric that could fail it was run and gave no score."""
+    keys = [metric.key for metric in metrics if metric.gate and metric.pass_at is not None]
+    required = (row for row in rows if row.must_pass)
+    if unchecked := [r for r in required if all(key in r.cells and not r.cells[key].values for key in keys)]:
+        yield f"{plural(len(unchecked), 'must_pass example')} got no score: {_ids(unchecked)}"
+
+
+def _ids(rows: Sequence[Row]) -> str:
+    shown = ", ".join(one_line(row.id, 60) for row in rows[:_IDS_SHOWN])
+    return shown + (", ..." if len(rows) > _IDS_SHOWN else "")

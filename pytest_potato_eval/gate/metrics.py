@@ -40,9 +40,14 @@ class Question:
     def mean(self) -> float | None:
         return _mean(self.scores)
 
+    @functools.cached_property
+    def applicable(self) -> int:
+        """The examples that have a score or should have one."""
+        return sum(entry.after is not None or entry.errors > 0 for entry in self.entries)
+
     @property
     def comparable(self) -> bool:
-        return bool(self.pairs) and (self.slice is not None or 2 * len(self.pairs) >= len(self.scores))
+        return bool(self.pairs) and (self.slice is not None or 2 * len(self.pairs) >= self.applicable)
 
     def series(self, policy: GatePolicy) -> stats.Series:
         return stats.Series(
@@ -63,9 +68,17 @@ class Question:
 
 
 def answer(
-    question: Question, policy: GatePolicy, change: stats.Change | None, stopped_at: float | None
+    question: Question,
+    policy: GatePolicy,
+    change: stats.Change | None,
+    stopped_at: float | None,
+    *,
+    may_be_new: bool,
 ) -> MetricVerdict:
-    """`change` is the bootstrap's finding; `stopped_at` the early-stop test's p-value, if it saw a drop."""
+    """`change` is the bootstrap's finding; `stopped_at` the early-stop test's p-value, if it saw a drop.
+
+    `may_be_new` says that some gated metric is compared with this baseline, so that this one need not be.
+    """
     metric, baseline, entries = question.metric, question.baseline, question.entries
     verdict = MetricVerdict(
         spec=metric,
@@ -87,7 +100,7 @@ def answer(
         verdict = dataclasses.replace(verdict, **_repeat_findings(question))
     if change:
         verdict = _compared(verdict, question, policy, change, stopped_at)
-    elif baseline and (reason := _not_comparable(question, baseline)):
+    elif baseline and (reason := _not_comparable(question, baseline, may_be_new)):
         verdict = dataclasses.replace(
             verdict, verdict="not_comparable", badge="not comparable", failures=(reason,)
         )
@@ -147,16 +160,18 @@ def _outcome(metric: MetricSpec, policy: GatePolicy, change: stats.Change) -> tu
     return "regressed", "regressed"
 
 
-def _not_comparable(question: Question, baseline: Baseline) -> str | None:
+def _not_comparable(question: Question, baseline: Baseline, may_be_new: bool) -> str | None:
     """Why a metric with too few pairs fails, or None where it is merely new."""
     entries = question.entries
-    if question.slice is not None or not (question.scores or any(entry.errors for entry in entries)):
+    if question.slice is not None or not question.applicable:
         return None
     same = sum(baseline.row_for(entry.row) is not None for entry in entries)
     if 2 * same < len(entries):
         return f"only {same:,} of {len(entries):,} examples are in the baseline unchanged; half must be"
     if all(metric.key != question.metric.key for metric in baseline.experiment.metrics):
-        return None
+        if may_be_new or not question.metric.gate:
+            return None
+        return "the baseline has no scores from it, and no other gated metric was compared"
     if not baseline.experiment.measured(question.metric):
         return (
             "the evaluator's settings changed, and the baseline's outputs were not scored with the new ones"

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from pytest_potato_eval.datasets import select
 from pytest_potato_eval.gate.scores import Cell, Row, Run, to_row
-from pytest_potato_eval.records import Experiment, GatePolicy, MetricSpec
+from pytest_potato_eval.records import MEASURES, Experiment, GatePolicy, MetricSpec
 
 LOST_SCORE = "no score, where the baseline had one"
 
@@ -108,6 +108,11 @@ def _lost(new: Cell, old: Cell | None) -> int:
     return new.skips if not old.skips or not new.values else 0
 
 
-def _worst(metric: MetricSpec, seen: Sequence[float]) -> float:
-    """The bad end of 0 to 1, or the worst score in either run where that is worse."""
-    return min([0.0, *seen]) if metric.higher_is_better else max([1.0, *seen])
+def _worst(metric: MetricSpec, seen: Sequence[float]) -> float | None:
+    """The bad end of 0 to 1, or the worst score in either run where that is worse.
+
+    A measure has no such end. Beside calls that cost $0.002, one error at $1 would swamp any change.
+    """
+    scale = [] if metric.evaluator in MEASURES else [0.0, 1.0]
+    worse = min if metric.higher_is_better else max
+    return worse([*scale, *seen], default=None)

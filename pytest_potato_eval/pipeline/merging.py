@@ -15,7 +15,7 @@ from pytest_potato_eval.pipeline.baselines import load_baselines, resolve_baseli
 from pytest_potato_eval.pipeline.conclusion import conclude
 from pytest_potato_eval.pipeline.options import RunOptions
 from pytest_potato_eval.pipeline.plan import ASKED_BASELINES
-from pytest_potato_eval.records import ExampleResult, Experiment, new_experiment_id, now
+from pytest_potato_eval.records import BaselineRef, ExampleResult, Experiment, new_experiment_id, now
 from pytest_potato_eval.store import Store
 
 _MERGED_FROM = "shards"
@@ -58,13 +58,13 @@ def _join(store: Store, shards: Sequence[Run], options: RunOptions) -> Run:
     shards = sorted(shards, key=lambda shard: shard.experiment.shard or ())
     parts = [shard.experiment for shard in shards]
     metadata = dict(parts[0].metadata)
-    asked = metadata.pop(ASKED_BASELINES)
+    del metadata[ASKED_BASELINES]
     experiment = dataclasses.replace(
         parts[0],
         id=new_experiment_id(),
         created_at=now(),
         shard=None,
-        baselines=resolve_baselines(store, parts[0].suite, options.baselines or asked, options.tag),
+        baselines=_baselines(store, parts, options),
         planned_count=sum(part.planned_count for part in parts),
         problems=tuple(problem for part in parts for problem in part.problems),
         duration=max(part.duration for part in parts),
@@ -75,6 +75,14 @@ def _join(store: Store, shards: Sequence[Run], options: RunOptions) -> Run:
         return itertools.chain.from_iterable(shard.results() for shard in shards)
 
     return Run(experiment, results)
+
+
+def _baselines(store: Store, parts: Sequence[Experiment], options: RunOptions) -> tuple[BaselineRef, ...]:
+    """What the shards found must be here too, or a merge job without the baseline would pass on nothing."""
+    found = [baseline.ref for part in parts for baseline in part.baselines]
+    asked = [ref for part in parts for ref in part.metadata[ASKED_BASELINES]]
+    new_tag = None if options.tag in found else options.tag
+    return resolve_baselines(store, parts[0].suite, options.baselines or [*asked, *found], new_tag)
 
 
 def _check(parts: Sequence[Experiment]) -> None:
@@ -91,6 +99,7 @@ def _check(parts: Sequence[Experiment]) -> None:
     for what, values in (
         ("number of shards", {count for _, count in positions}),
         ("commit", {part.provenance.get("git", {}).get("commit") for part in parts}),
+        ("uncommitted work", {part.provenance.get("git", {}).get("changes") for part in parts}),
         ("suite's settings or dataset version", {part.suite_digest for part in parts}),
     ):
         if len(values) > 1:

@@ -11,6 +11,7 @@ from pytest_potato_eval.pipeline.plan import plan_run, prepare_runner
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.pipeline.recording import Recording
 from pytest_potato_eval.pipeline.selection import select_examples
+from pytest_potato_eval.runner.journal import Journal
 from pytest_potato_eval.runner.pool import LookAhead
 from pytest_potato_eval.runner.suite import Suite
 
@@ -31,6 +32,8 @@ class SuiteRun:
         selection = select_examples(project, suite, options)
         self._examples = {example.id: example for example in selection.examples}
         self.plan = plan_run(project, suite, selection, options)
+        if options.resume:
+            Journal(project.store.scratch("journals", create=False), self.plan.experiment).unfinished()
 
     def run(self, on_result: Callable[[], None] = lambda: None) -> Verdict:
         """`on_result` is called as each example finishes, perhaps from another thread."""

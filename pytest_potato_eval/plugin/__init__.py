@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import pytest
 
 from pytest_potato_eval.plugin import options
-from pytest_potato_eval.plugin.options import MARKER
+from pytest_potato_eval.plugin.options import MARKER, SLOT
 
 if TYPE_CHECKING:
     from pytest_potato_eval.plugin.roles import Roles
@@ -41,6 +41,21 @@ def pytest_generate_tests(metafunc: pytest.Metafunc) -> Generator[None]:
     yield
     if metafunc.definition.get_closest_marker(MARKER):
         _activate(metafunc.config).collection.parametrize(metafunc)
+
+
+def pytest_runtest_setup(item: pytest.Item) -> None:
+    """A marker that `pytest_generate_tests` never saw would leave an ordinary test, which passes unscored."""
+    callspec = getattr(item, "callspec", None)
+    if callspec and SLOT in callspec.params:
+        unread = any(mark.name == MARKER for mark in callspec.marks)
+    else:
+        unread = item.get_closest_marker(MARKER) is not None
+    if unread:
+        pytest.fail(
+            f"{MARKER} has no effect here. Put it on a test function, a plain class or a module: "
+            "not on a unittest.TestCase, in pytest.param, or by add_marker.",
+            pytrace=False,
+        )
 
 
 @pytest.hookimpl(optionalhook=True)

@@ -19,8 +19,6 @@ from pytest_potato_eval.plugin.jobs import Job
 from pytest_potato_eval.plugin.names import parameter_id
 from pytest_potato_eval.plugin.suite_file import SuiteFile
 
-_SLOT = "potato_slot"
-
 
 class Collection:
     def __init__(self, config: pytest.Config, invocation: Invocation) -> None:
@@ -68,8 +66,8 @@ class Collection:
             marks = [pytest.mark.xdist_group(group)] if by_example else []
             return pytest.param(slot, *(values[name] for name in names), id=item_id, marks=marks)
 
-        metafunc.fixturenames.append(_SLOT)
-        metafunc.parametrize([_SLOT, *names], list(map(parameters, slots, ids)))
+        metafunc.fixturenames.append(options.SLOT)
+        metafunc.parametrize([options.SLOT, *names], list(map(parameters, slots, ids)))
 
     @pytest.hookimpl(wrapper=True, tryfirst=True)
     def pytest_collection_modifyitems(
@@ -80,6 +78,7 @@ class Collection:
         try:
             with usage_errors():
                 items[:] = self._plan(items)
+                self._check_names_differ()
                 if not session.testsfailed:  # A module that failed to import may hold the suite.
                     self._check_nothing_is_missing()
         except pytest.UsageError:
@@ -92,8 +91,8 @@ class Collection:
         order: list[pytest.Item | tuple[Definition, str]] = []
         for item in items:
             callspec = getattr(item, "callspec", None)
-            slot = callspec.params.get(_SLOT) if callspec else None
-            if slot is None or not isinstance(item, pytest.Function) or evaluate_skip_marks(item):
+            slot = callspec.params.get(options.SLOT) if callspec else None
+            if slot is None or not isinstance(item, pytest.Function) or _is_turned_off(item):
                 order.append(item)
                 continue
             if isinstance(slot, Exception):
@@ -109,8 +108,7 @@ class Collection:
             item for entry in order for item in (jobs[entry].slots if isinstance(entry, tuple) else [entry])
         ]
 
-    def _check_nothing_is_missing(self) -> None:
-        project = self._invocation.project
+    def _check_names_differ(self) -> None:
         named: dict[str, Job] = {}
         for job in self.jobs:
             if (other := named.setdefault(job.suite.name, job)) is not job:
@@ -118,6 +116,9 @@ class Collection:
                     f"{other.place.nodeid} and {job.place.nodeid} are both the suite {job.suite.name!r}, "
                     'and would share a baseline. Give one its own name, as in potato_suite(name="...").'
                 )
+
+    def _check_nothing_is_missing(self) -> None:
+        project = self._invocation.project
         for dataset in self._invocation.options.dataset_refs():
             if any(dataset in names_of(job.suite.dataset) for job in self.jobs):
                 continue
@@ -134,6 +135,13 @@ class Collection:
                 f"{asked[0]} was given, but no example is selected. Suites in potato.yaml run with "
                 "--potato-dataset NAME, or when that file is given as a path."
             )
+
+
+def _is_turned_off(item: pytest.Item) -> bool:
+    try:
+        return evaluate_skip_marks(item) is not None
+    except pytest.fail.Exception as error:  # A malformed skipif.
+        raise PotatoEvalError(f"{item.nodeid}: {error}") from None
 
 
 def _slots(definition: Definition) -> tuple[list[Slot | Exception], list[str]]:

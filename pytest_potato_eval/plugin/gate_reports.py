@@ -9,6 +9,7 @@ from typing import Any, Literal
 import pytest
 
 from pytest_potato_eval.gate import Verdict
+from pytest_potato_eval.gate.limits import bound_failures
 from pytest_potato_eval.plugin.jobs import Place
 from pytest_potato_eval.plugin.names import escape
 from pytest_potato_eval.reports.cases import Case, gate_cases
@@ -20,9 +21,20 @@ def report_gate(session: pytest.Session, verdict: Verdict, place: Place, items: 
     for case in cases:
         _report(session.config.hook, case, place)
     cache = session.config.pluginmanager.get_plugin("lfplugin")
-    if cache and any(metric.verdict == "regressed" and not metric.passed for metric in verdict.metrics):
-        # No single item failed, and --lf must not come back green by leaving the suite out.
+    if not cache or not verdict.failed:
+        return
+    failed = set(map(str, cache.lastfailed))  # Newer pytests key it by objects, and save them as text.
+    if _failed_on_a_mean(verdict) or failed.isdisjoint(items):
+        # No single item is to blame, and --lf must not come back green by leaving the suite out.
         cache.lastfailed.update(dict.fromkeys(items, True))
+
+
+def _failed_on_a_mean(verdict: Verdict) -> bool:
+    return any(
+        metric.verdict in ("regressed", "not_comparable") or any(bound_failures(metric.spec, metric.mean))
+        for metric in verdict.metrics
+        if metric.spec.gate and not metric.passed
+    )
 
 
 def _report(hook: Any, case: Case, place: Place) -> None:

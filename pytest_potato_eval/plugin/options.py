@@ -8,6 +8,8 @@ import pytest
 
 MARKER = "potato_suite"
 SUITE_FILE = "potato.yaml"
+SLOT = "potato_slot"
+"""The parameter that every item of a suite has."""
 
 # With any of these, a session that runs no suite has not done what it was asked. The other options only tune
 # a run, and may stand in addopts.

@@ -23,7 +23,7 @@ class Roles:
         self._is_dry = any(
             config.getoption(name, False) for name in ("collectonly", "setuponly", "setupplan")
         )
-        is_worker = hasattr(config, "workerinput")
+        self._is_worker = is_worker = hasattr(config, "workerinput")
         with usage_errors():
             if not is_worker and not self._is_dry:
                 clear_reports([config.invocation_params.dir / name for name in config.option.potato_report])
@@ -45,8 +45,9 @@ class Roles:
             self._config.pluginmanager.register(self._receiver)
 
     def begin(self, session: pytest.Session) -> None:
-        failed_to_collect = session.testsfailed and not self._config.option.continue_on_collection_errors
-        if not self._is_dry and not failed_to_collect:
+        # An xdist worker runs its items whatever failed to collect. Left to pytest, they would pass unscored.
+        goes_on = self._is_worker or self._config.option.continue_on_collection_errors
+        if not self._is_dry and (goes_on or not session.testsfailed):
             with usage_errors():
                 self._execution.begin(self.collection.jobs)
 

@@ -44,8 +44,8 @@ class Journal:
         file.flush()
         return Spool(file)
 
-    def earlier_results(self) -> Iterator[ExampleResult]:
-        """What the unfinished runs before this one recorded, oldest first."""
+    def unfinished(self) -> list[Path]:
+        """The files that this run would continue, oldest first. Raises if it may not."""
         chain: list[Path] = []
         for path in reversed(self._files()):
             header = next(_entries(path), None)
@@ -55,7 +55,10 @@ class Journal:
             chain.insert(0, path)
             if not header["resumed"]:
                 break
-        for path in chain:
+        return chain
+
+    def earlier_results(self) -> Iterator[ExampleResult]:
+        for path in self.unfinished():
             entries = _entries(path)
             next(entries)
             yield from map(ExampleResult.from_json, entries)

@@ -21,8 +21,19 @@ def test_every_door_gives_the_same_verdict(quiz):
     assert compared.json()["suites"][0]["metrics"] == from_pytest["metrics"]
 
 
-def test_json_output_is_only_json(quiz):
-    quiz.workspace.write("noisy.py", "print('loading')\ndef run(inputs): print('thinking'); return '0'")
+def test_reports_are_whole_and_in_place_whatever_the_target_does(quiz):
+    quiz.workspace.write(
+        "noisy.py",
+        """
+        import os
+        print("loading")
+        def run(inputs):
+            os.makedirs("deeper")
+            os.chdir("deeper")
+            print("thinking")
+            return "0"
+        """,
+    )
     quiz.configure(target="noisy:run", evaluators=["exact_match"])
     assert quiz.run("--json").json() == quiz.report
 
@@ -52,6 +63,19 @@ def test_list_show_and_tag(quiz):
     assert (shown["id"], shown["aggregates"]["exact_match"]["mean"], len(shown["results"])) == (first, 1, 40)
     cli("experiment", "tag", second, "baseline")
     assert quiz.tagged() == second
+    assert "nothing would be checked" in cli("experiment", "compare", "baseline", "latest", code=4).stderr
+
+
+def test_a_refusal_to_resume_comes_before_any_suite_runs(quiz):
+    def interrupted(inputs):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run_suite("second", root=quiz.path, dataset="quiz", target=interrupted, evaluators=["exact_match"])
+    suite = "{dataset: quiz, target: 'app:answer', evaluators: [exact_match]}"
+    quiz.workspace.write("potato.yaml", f"suites: {{first: {suite}, second: {suite}}}")
+    assert "cannot resume 'second'" in quiz.run("--resume", code=4).stderr
+    assert not quiz.calls()
 
 
 def test_an_incomplete_run_cannot_be_tagged(quiz):

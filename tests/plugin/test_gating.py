@@ -128,6 +128,19 @@ def test_last_failed_does_not_leave_a_regressed_suite_out(quiz):
     assert quiz.metric()["verdict"] == "regressed"
 
 
+def test_last_failed_reruns_a_whole_suite_that_failed_on_its_mean(quiz):
+    quiz.configure(evaluators=[{"name": "exact_match", "min_mean": 0.9}])
+    quiz.pytest(WRONG="0-19", RAISE="30", code=1)
+    quiz.pytest("--lf", WRONG="0-19", code=1)
+    assert quiz.suite["complete"]
+
+
+def test_workers_score_their_items_when_another_module_fails_to_import(quiz):
+    quiz.workspace.write("test_broken.py", "import absent")
+    quiz.pytest("-n1", WRONG="0-19", code=1)
+    assert quiz.metric()["mean"] == 0.5
+
+
 def test_last_failed_reruns_only_the_errors(quiz):
     quiz.pytest(RAISE="7", code=1)
     quiz.pytest("--lf")

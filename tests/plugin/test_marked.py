@@ -211,7 +211,34 @@ def test_a_mistake_in_the_marker_is_a_usage_error(quiz, marked, workers):
 def test_two_suites_cannot_share_a_name(quiz, marked):
     for name in ("test_a.py", "test_b.py"):
         marked("@suite()\ndef test_bot(example): ...", name)
-    assert "are both the suite 'test_bot'" in quiz.workspace.pytest(code=4).text
+    quiz.workspace.write("test_broken.py", "import absent")
+    assert (
+        "are both the suite 'test_bot'"
+        in quiz.workspace.pytest("--continue-on-collection-errors", code=4).text
+    )
+
+
+def test_a_marker_that_would_have_no_effect_fails_its_test(quiz, marked):
+    marked("""
+        @suite()
+        class TestOld(__import__("unittest").TestCase):
+            def test_bot(self): ...
+
+        @pytest.mark.parametrize("model", [pytest.param("big", marks=suite())])
+        def test_parameter(model): ...
+
+        @suite(filter="category=safety", evaluators=[ExactMatch()])
+        @pytest.mark.parametrize("model", [pytest.param("big", marks=suite(repeats=2))])
+        def test_settings(example, model): ...
+    """)
+    ran = quiz.workspace.pytest(code=1)
+    assert "12 errors" in ran.stdout
+    assert "potato_suite has no effect here" in ran.stdout
+
+
+def test_a_malformed_skipif_is_a_usage_error(quiz, marked):
+    marked("@pytest.mark.skipif(False)\n@suite()\ndef test_bot(example): ...")
+    assert "you need to specify reason=STRING" in quiz.workspace.pytest(code=4).text
 
 
 def test_the_option_chooses_a_marked_tests_version(quiz, marked):
