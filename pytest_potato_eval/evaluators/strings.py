@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +14,8 @@ from pytest_potato_eval.evaluators.patterns import compile_pattern, search
 from pytest_potato_eval.text import as_text
 
 _WRAPPERS = {*ANSWER_KEYS, "any_of", "expected", "expected_output", "ground_truth", "ideal", "reference"}
+# A bool or a number as JSON spells it, so not "007", and short of the length that `int` refuses.
+_SCALAR = re.compile(r"true|false|-?(0|[1-9][0-9]{0,400})(\.[0-9]+)?(e[-+]?[0-9]+)?")
 
 
 def _one_of(references: list[Any]) -> str:
@@ -40,6 +44,11 @@ class ExactMatch(ComparesAnswers):
         return self._verdict(False, f"expected {_one_of(references)}, got {shown(answer)}")
 
     def _equal(self, answer: Any, reference: Any) -> bool:
+        if isinstance(answer, bool | int | float) and isinstance(reference, str):
+            # A table's cells are text. If "TRUE" never equalled True, a baseline of 0 would pass every run.
+            cell = self._plain(reference).lower()
+            if _SCALAR.fullmatch(cell):
+                return json_equal(answer, json.loads(cell))
         if isinstance(answer, str) or isinstance(reference, str):  # The text "4" equals the number 4.
             answer, reference = as_text(answer), as_text(reference)
         return json_equal(self._plain(answer), self._plain(reference))
