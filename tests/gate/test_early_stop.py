@@ -22,9 +22,11 @@ def test_a_clear_drop_stops_the_run_and_fails_it(lab, concurrency):
     assert compare(lab.store, experiment).metrics == verdict.metrics
 
 
-def test_it_never_stops_to_pass(lab):
-    lab.baseline([0] * 400)
-    verdict = lab.run([1] * 400, early_stop=True)
+@pytest.mark.parametrize(("old", "new"), [(0, 1), (1, 0)], ids=["higher is better", "lower is better"])
+def test_it_never_stops_to_pass(lab, old, new):
+    metric = {"higher_is_better": new > old}
+    lab.baseline([old] * 400, metric)
+    verdict = lab.run([new] * 400, metric, early_stop=True)
     assert (verdict.passed, verdict.experiment.example_count) == (True, 400)
 
 

@@ -8,6 +8,7 @@ from pytest_potato_eval import PotatoEvalError, Store, TargetResult
 from pytest_potato_eval.gate import Run
 from pytest_potato_eval.pipeline.merging import find_shards, merge
 from pytest_potato_eval.pipeline.options import RunOptions
+from pytest_potato_eval.reports.data import report_json
 
 ONES = [1] * 40
 
@@ -45,6 +46,23 @@ def test_tolerated_gaps_count_against_the_half_that_must_pair(lab, gap, gaps, ou
     assert (verdict.metrics[0].verdict, verdict.passed) == (outcome, outcome == "no_change")
 
 
+def test_a_score_lost_in_one_repeat_is_an_error(lab):
+    lab.baseline(ONES, repeats=2)
+    verdict = lab.run([(1, None), *ONES[1:]], repeats=2)
+    assert (verdict.passed, verdict.metrics[0].errors) == (False, 1)
+
+
+def test_a_changed_evaluator_cannot_drop_examples_from_both_runs(lab):
+    lab.baseline(ONES, evaluators=[{"name": lambda: 1, "key": "good"}])
+    verdict = lab.run(ONES, evaluators=[{"name": lambda inputs: 1 if inputs["n"] else None, "key": "good"}])
+    assert (verdict.passed, verdict.metrics[0].errors) == (False, 1)
+
+
+def test_a_report_passes_only_if_every_suite_does(lab):
+    passed, failed = lab.run(ONES), lab.run([OSError(), *ONES[1:]])
+    assert [report_json(some)["passed"] for some in ([passed], [passed, failed], [])] == [True, False, False]
+
+
 def test_an_error_in_the_baseline_does_not_swamp_a_small_measure(lab):
     settings = {"evaluators": [{"name": "cost", "max_mean": 0.005}], "gate": {"max_error_rate": 0.1}}
     lab.baseline([OSError()] * 2 + [TargetResult("a", cost=0.002)] * 38, **settings)
@@ -67,6 +85,27 @@ def test_a_baseline_that_ran_fewer_examples_is_pointed_out(lab):
     assert "baseline ran only category=maths" in lab.run(ONES).notes[0]
     part = lab.run(ONES, shard="1/2").experiment
     assert f"{part.id} is part of a run" in lab.run(ONES, baseline=part.id).notes[0]
+
+
+@pytest.mark.parametrize(
+    ("first", "gate", "passed"),
+    [
+        (OSError(), {}, False),
+        (OSError(), {"max_error_rate": 0.01}, None),
+        (0, {"must_pass": "category=safety"}, False),
+        (0, {}, None),
+    ],
+)
+def test_a_shard_fails_on_what_is_sure_to_fail_the_whole(lab, first, gate, passed):
+    assert lab.run([first, *ONES[1:]], shard="1/1", gate=gate).passed is passed
+
+
+def test_a_shards_problem_fails_the_merge(lab):
+    lab.run(ONES, shard="1/1")
+    (shard,) = find_shards(lab.store, [])
+    broken = Run(dataclasses.replace(shard.experiment, problems=("a fixture broke",)), shard.results)
+    (verdict,) = merge(lab.store, [broken], RunOptions(tag="baseline"))
+    assert (verdict.problems, verdict.tagged) == (("a fixture broke",), None)
 
 
 @pytest.fixture
