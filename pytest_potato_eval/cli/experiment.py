@@ -104,8 +104,19 @@ def tag_experiment(ref: str, tag: str) -> None:
     experiment = stored.find_experiment(store, ref)
     store.experiments.tag(experiment.id, tag)
     say(f"{experiment.suite}: the tag {tag!r} now names {experiment.id}.")
+    if ref == "latest" and (others := {run.suite for run in store.experiments.list()} - {experiment.suite}):
+        say(f"Other suites keep their tags: {', '.join(sorted(others))}. Name one as SUITE@latest.", err=True)
     if errors := sum(aggregate.errors for aggregate in experiment.aggregates.values()):
         say(f"Warning: it has {plural(errors, 'error')}, which later runs cannot be compared with.", err=True)
+
+
+@command.command()
+@click.argument("suite")
+@click.argument("tag")
+def untag(suite: str, tag: str) -> None:
+    """Remove one of a suite's tags. The experiment stays."""
+    Project.find().store.experiments.untag(suite, tag)
+    say(f"{suite}: removed the tag {tag!r}.")
 
 
 @command.command()

@@ -9,13 +9,11 @@ from pytest_potato_eval import stats
 from pytest_potato_eval.gate import limits, sequential
 from pytest_potato_eval.gate.evidence import with_evidence
 from pytest_potato_eval.gate.metrics import Question, answer
+from pytest_potato_eval.gate.notes import notes_on
 from pytest_potato_eval.gate.pairing import Baseline, Entry, line_up
 from pytest_potato_eval.gate.scores import Row, Run, to_row
 from pytest_potato_eval.gate.verdicts import Comparison, MetricVerdict, Verdict
 from pytest_potato_eval.records import Aggregate, Experiment
-from pytest_potato_eval.text import plural
-
-FEW_PAIRS = 30
 
 
 def decide(candidate: Run, baselines: Sequence[Baseline], rows: Sequence[Row] | None = None) -> Verdict:
@@ -54,7 +52,7 @@ def decide(candidate: Run, baselines: Sequence[Baseline], rows: Sequence[Row] | 
         comparisons=tuple(_comparison(experiment, rows, baseline) for baseline in baselines),
         metrics=with_evidence(metrics, candidate, [baseline.run for baseline in baselines]),
         problems=(*experiment.problems, *_problems(experiment, rows, metrics)),
-        notes=tuple(dict.fromkeys([*_notes(experiment, questions, baselines), *_blind_spots(metrics)])),
+        notes=notes_on(experiment, questions, baselines, metrics),
     )
 
 
@@ -132,60 +130,3 @@ def _problems(experiment: Experiment, rows: Sequence[Row], metrics: Sequence[Met
         yield "no example was scored, so nothing was checked"
     else:
         yield from limits.unchecked_failures(rows, experiment.metrics)
-
-
-def _notes(
-    experiment: Experiment, questions: Sequence[Question], baselines: Sequence[Baseline]
-) -> Iterator[str]:
-    keys = {metric.key for metric in experiment.metrics}
-    if not any(metric.gate for metric in experiment.metrics):
-        yield "Every metric has `gate: false`, so no drop can fail this suite."
-    for baseline in baselines:
-        if gone := [metric.key for metric in baseline.experiment.metrics if metric.key not in keys]:
-            yield f"No longer measured, so not checked against {baseline.ref}: {', '.join(gone)}."
-        yield from _baseline_notes(experiment, baseline)
-    whole = [question for question in questions if question.slice is None]
-    for question in whole:
-        yield from _metric_notes(question)
-    unit = "cluster" if experiment.policy.cluster_by else "pair"
-    units = [
-        len({pair.entry.row.cluster for pair in q.pairs}) for q in whole if q.comparable and q.metric.gate
-    ]
-    if units and min(units) < FEW_PAIRS:
-        yield (
-            f"Warning: only {plural(min(units), unit)}. With fewer than {FEW_PAIRS}, "
-            "noise fails builds more often and only a large drop shows."
-        )
-
-
-def _baseline_notes(experiment: Experiment, baseline: Baseline) -> Iterator[str]:
-    """What makes a baseline a weaker check than it looks."""
-    old = baseline.experiment
-    narrowed = [f"split {split}" for split in old.splits if old.splits != experiment.splits]
-    narrowed += (condition for condition in old.filters if condition not in experiment.filters)
-    if old.shard or not old.complete:
-        yield f"Warning: {baseline.ref} is part of a run, so examples that it lacks count as added."
-    elif narrowed:
-        yield f"Warning: {baseline.ref} ran only {', '.join(narrowed)}, so other examples count as added."
-    if errored := sum(any(cell.errors for cell in row.cells.values()) for row in baseline.rows.values()):
-        count = plural(errored, "example")
-        yield f"Warning: {baseline.ref} has errors on {count}, where a drop may not show."
-
-
-def _blind_spots(metrics: Sequence[MetricVerdict]) -> Iterator[str]:
-    compared = [
-        metric for metric in metrics if metric.slice and metric.spec.gate and metric.delta is not None
-    ]
-    if blind := sorted({str(m.slice) for m in compared if m.detectable_drop is None and m.passed}):
-        yield f"Warning: too small to show a drop, so use must_pass or add examples: {', '.join(blind)}."
-
-
-def _metric_notes(question: Question) -> Iterator[str]:
-    key, baseline = question.metric.key, question.baseline
-    if not question.applicable:
-        yield f"Warning: {key} applied to no example, so it checked nothing."
-    elif baseline and not baseline.experiment.measured(question.metric):
-        if question.comparable:
-            yield f"{key} is new or changed, so the stored outputs of {baseline.ref} were scored with it."
-        else:
-            yield f"{key} is new or changed, and {baseline.ref} has no scores from it to compare with."

@@ -49,6 +49,12 @@ class Question:
     def comparable(self) -> bool:
         return bool(self.pairs) and (self.slice is not None or 2 * len(self.pairs) >= self.applicable)
 
+    @property
+    def at_floor(self) -> bool:
+        """The baseline (or with none, this run) scored 0 throughout, and no score is below that."""
+        scores = [pair.before for pair in self.pairs] or self.scores
+        return self.metric.higher_is_better and set(scores) == {0} and min(self.scores) >= 0
+
     def series(self, policy: GatePolicy) -> stats.Series:
         return stats.Series(
             differences=[pair.after - pair.before for pair in self.pairs],
@@ -121,6 +127,7 @@ def _compared(
     if stopped_at is not None:
         outcome, badge = "regressed", "regressed (stopped early)"
         change = dataclasses.replace(change, significant=True, p_value=stopped_at, p_adjusted=stopped_at)
+    detectable = None if question.at_floor else change.detectable_drop
     gains = [gain(metric, pair.after - pair.before) for pair in pairs]
     worse = [(amount, index) for index, amount in enumerate(gains) if amount < -limits.DUST]
     fallen = (
@@ -137,7 +144,7 @@ def _compared(
         p_value=change.p_value,
         p_adjusted=change.p_adjusted,
         significant=change.significant,
-        detectable_drop=change.detectable_drop and max(change.detectable_drop, min_effect(metric, policy)),
+        detectable_drop=detectable and max(detectable, min_effect(metric, policy)),
         verdict=outcome,
         badge=badge,
         failures=(f"regressed by {abs(change.delta):.4g}",) if outcome == "regressed" else (),

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import PurePath
 from typing import Any
 
+from pytest_potato_eval.config import FILE_NAME
 from pytest_potato_eval.datasets import DATASET_SUFFIXES, parse_ref
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.pipeline.options import RunOptions
@@ -52,9 +53,12 @@ def unused_dataset(project: Project, name: str, also_used: Iterable[str] = ()) -
         for dataset in (*configured_datasets(project).values(), *also_used)
         for found in names_of(dataset)
     }
+    problem = f"no suite uses the dataset {name!r}.{did_you_mean(name, used)}"
+    if PurePath(name).name == FILE_NAME:
+        return PotatoEvalError(f"{problem} Name a dataset, not the file of settings.")
+    merged = ", under the one `suites:` key" if project.config.section("suites") else ""
     return PotatoEvalError(
-        f"no suite uses the dataset {name!r}.{did_you_mean(name, used)}\n"
-        f"To run it, add these lines to {project.config.path}:\n\n"
+        f"{problem}\nTo run it, add these lines to {project.config.path}{merged}:\n\n"
         "suites:\n"
         f"  {PurePath(name).stem if is_file(name) else name}:\n"
         f"    dataset: {name}\n"

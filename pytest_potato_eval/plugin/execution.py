@@ -10,6 +10,7 @@ import pytest
 
 from pytest_potato_eval.pipeline.plan import Plan, prepare_runner
 from pytest_potato_eval.plugin.jobs import Job, Place
+from pytest_potato_eval.plugin.options import SLOT
 from pytest_potato_eval.plugin.outcomes import Outcome, outcome_of
 from pytest_potato_eval.plugin.targets import direct_target, hosted_target, is_hosted
 from pytest_potato_eval.records import Example, ExampleResult
@@ -126,6 +127,16 @@ class Execution:
     def end(self) -> None:
         for driver in set(self._drivers.values()):
             driver.close()
+
+    @pytest.hookimpl(wrapper=True)
+    def pytest_pyfunc_call(self, pyfuncitem: pytest.Function) -> Generator[None, object, object]:
+        """Called by pytest alone, a suite's item would pass unscored."""
+        callspec = getattr(pyfuncitem, "callspec", None)
+        if callspec and SLOT in callspec.params and pyfuncitem not in self._drivers:
+            pytest.fail(
+                "this item joined the run after its suite was planned, so it has no score", pytrace=False
+            )
+        return (yield)
 
     @pytest.hookimpl(tryfirst=True)
     def pytest_runtest_teardown(self, item: pytest.Item) -> None:

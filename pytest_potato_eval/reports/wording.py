@@ -203,13 +203,19 @@ def next_steps(verdict: Verdict) -> Iterator[tuple[str, str]]:
     elif not verdict.comparisons:
         if not verdict.tagged and not verdict.failed:
             yield "To make a baseline", _tag_command(verdict, DEFAULT_TAG)
-    else:
+    elif not _is_broken(experiment):
         changed = ("regressed", "not_comparable")
         against = {m.baseline_id for m in verdict.metrics if m.spec.gate and m.verdict in changed}
         for comparison in verdict.comparisons:
             if comparison.baseline.id in against:
                 tag = DEFAULT_TAG if comparison.ref == comparison.baseline.id else comparison.ref
                 yield "To accept this change on purpose", _tag_command(verdict, tag.rpartition("@")[2])
+
+
+def _is_broken(experiment: Experiment) -> bool:
+    """A run that crashed is to be mended, not accepted."""
+    has_errors = any(aggregate.errors for aggregate in experiment.aggregates.values())
+    return bool(experiment.problems) or (has_errors and not experiment.policy.max_error_rate)
 
 
 def _tag_command(verdict: Verdict, tag: str) -> str:

@@ -24,6 +24,7 @@ Target = Callable[[Example, int], Any]
 @dataclass(frozen=True, kw_only=True)
 class Suite:
     name: str
+    root: Path
     dataset: str
     target: Target | None
     """None scores each example's recorded metadata["outputs"]."""
@@ -59,6 +60,7 @@ def build_suite(
     gate.update({key: as_texts(gate[key]) for key in ("must_pass", "slice_by") if key in gate})
     return Suite(
         name=name,
+        root=root,
         dataset=settings.get("dataset", name),
         target=target,
         target_digest=source_digest(function),

@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import inspect
 import math
+import os
 import pickle
 import traceback
 from collections.abc import Sequence
@@ -54,7 +55,7 @@ def run_trial(
     except KeyboardInterrupt:
         raise
     except BaseException as error:
-        return failed_trial(metrics, _failure(error))
+        return failed_trial(metrics, _failure(error, suite.root))
     scores = score_outputs(suite, example, repeat, metrics, trial, reported.outputs)
     return dataclasses.replace(trial, scores=scores)
 
@@ -125,7 +126,7 @@ def _score(suite: Suite, metric: Metric, trial: Trial, available: dict[str, Any]
     except KeyboardInterrupt:
         raise
     except BaseException as error:
-        return Score(key=key, error=_failure(error))
+        return Score(key=key, error=_failure(error, suite.root))
 
 
 def _measure(metric: Metric, trial: Trial) -> Score:
@@ -141,11 +142,12 @@ def _copy(example: Example) -> Example:
     return Example(**pickle.loads(pickle.dumps(example.to_json())))
 
 
-def _failure(error: BaseException) -> Failure:
+def _failure(error: BaseException, root: Path) -> Failure:
     report = traceback.TracebackException.from_exception(error)
     message = f"{type(error).__name__}: {report}".removesuffix(": ")
     theirs = [frame for frame in report.stack if not frame.filename.startswith(_PACKAGE)]
     report.stack = traceback.StackSummary.from_list(theirs)
-    return Failure(
-        message=message, traceback="".join(report.format())[-_LONGEST_TRACEBACK:] if theirs else ""
-    )
+    text = "".join(report.format()) if theirs else ""
+    # A baseline is committed, so the project's files go by their paths inside it.
+    text = text.replace(f'File "{root}{os.sep}', 'File "')
+    return Failure(message=message, traceback=text[-_LONGEST_TRACEBACK:])

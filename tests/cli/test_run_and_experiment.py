@@ -64,6 +64,10 @@ def test_list_show_and_tag(quiz):
     cli("experiment", "tag", second, "baseline")
     assert quiz.tagged() == second
     assert "nothing would be checked" in cli("experiment", "compare", "baseline", "latest", code=4).stderr
+    cli("experiment", "untag", "quiz", "baseline")
+    assert not quiz.tagged()
+    run_suite("other", root=quiz.path, dataset="quiz", target=str, evaluators=["exact_match"])
+    assert "Other suites keep their tags: quiz" in cli("experiment", "tag", "latest", "baseline").stderr
 
 
 def test_a_refusal_to_resume_comes_before_any_suite_runs(quiz):

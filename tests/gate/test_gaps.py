@@ -8,6 +8,7 @@ from pytest_potato_eval import PotatoEvalError, TargetResult
 from pytest_potato_eval.evaluators import ExactMatch
 from pytest_potato_eval.pipeline.baselines import compare
 from pytest_potato_eval.records import BaselineRef
+from pytest_potato_eval.reports.wording import next_steps
 from tests.quiz import examples
 
 ONES = [1] * 100
@@ -170,6 +171,19 @@ def test_a_setting_that_would_check_nothing_is_refused_before_any_call(lab, sett
     with pytest.raises(PotatoEvalError, match=message):
         lab.run([KeyboardInterrupt()] * 40, **settings)
     assert lab.store.experiments.list() == []
+
+
+def test_a_baseline_of_zeros_is_pointed_out_and_claims_no_power(lab):
+    assert "value is 0 on every example in this run" in lab.baseline([0] * 40).notes[0]
+    verdict = lab.run([0] * 40)
+    assert "value is 0 on every example in baseline" in verdict.notes[0]
+    assert verdict.metrics[0].detectable_drop is None
+
+
+def test_a_run_that_crashed_is_not_offered_as_the_baseline(lab):
+    lab.baseline(ONES)
+    assert list(next_steps(lab.run([0] * 100)))
+    assert not list(next_steps(lab.run([OSError()] * 100)))
 
 
 def test_a_baseline_under_another_tag_is_pointed_out(lab):

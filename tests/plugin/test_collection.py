@@ -92,6 +92,18 @@ def test_a_mistake_in_potato_yaml_is_a_usage_error(quiz, settings, message):
     assert message in quiz.pytest(code=4).text
 
 
+def test_an_item_that_a_plugin_adds_too_late_does_not_pass(quiz):
+    quiz.workspace.write(
+        "conftest.py",
+        """
+        held = []
+        def pytest_collection_modifyitems(items): held.append(items.pop())
+        def pytest_collection_finish(session): session.items += held
+        """,
+    )
+    assert "joined the run after its suite was planned" in quiz.pytest(code=1).stdout
+
+
 def test_idle_it_loads_nothing_heavy_and_leaves_no_trace(workspace):
     workspace.write("potato.yaml", "not: [valid")
     workspace.write(
@@ -104,7 +116,7 @@ def test_idle_it_loads_nothing_heavy_and_leaves_no_trace(workspace):
         workspace.run(sys.executable, "-m", "pytest", *args, env=env)
         return set(json.loads((workspace.path / "modules.json").read_text()))
 
-    added = modules("-p", "pytest_potato_eval.plugin", "--potato-strict") - modules()
+    added = modules("-p", "pytest_potato_eval.plugin", "--potato-strict") - modules("-p", "keyword")
     assert added == {"pytest_potato_eval", "pytest_potato_eval.plugin", "pytest_potato_eval.plugin.options"}
     assert {path.name for path in files_in(workspace.path)} == {
         "potato.yaml",

@@ -5,7 +5,7 @@ import pytest
 from tests.quiz import Quiz
 from tests.workspace import Workspace
 
-# Every installed plugin loads, as for a user: asyncio, anyio, cov, randomly, rerunfailures, timeout and xdist.
+# Every installed plugin loads: asyncio, anyio, cov, randomly, rerunfailures, timeout and xdist.
 INSTALLED = {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "", "PYTEST_PLUGINS": ""}
 TOGETHER = [
     *("--cov=app", "--reruns=2", "--timeout=120", "--randomly-seed=1", "-W", "error"),

@@ -1,0 +1,82 @@
+"""What a reader of the verdict should know. None of it fails a run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from pytest_potato_eval.gate.metrics import Question
+from pytest_potato_eval.gate.pairing import Baseline
+from pytest_potato_eval.gate.verdicts import MetricVerdict
+from pytest_potato_eval.records import Experiment
+from pytest_potato_eval.text import plural
+
+FEW_PAIRS = 30
+
+
+def notes_on(
+    experiment: Experiment,
+    questions: Sequence[Question],
+    baselines: Sequence[Baseline],
+    metrics: Sequence[MetricVerdict],
+) -> tuple[str, ...]:
+    return tuple(dict.fromkeys([*_run_notes(experiment, questions, baselines), *_blind_spots(metrics)]))
+
+
+def _run_notes(
+    experiment: Experiment, questions: Sequence[Question], baselines: Sequence[Baseline]
+) -> Iterator[str]:
+    keys = {metric.key for metric in experiment.metrics}
+    if not any(metric.gate for metric in experiment.metrics):
+        yield "Every metric has `gate: false`, so no drop can fail this suite."
+    for baseline in baselines:
+        if gone := [metric.key for metric in baseline.experiment.metrics if metric.key not in keys]:
+            yield f"No longer measured, so not checked against {baseline.ref}: {', '.join(gone)}."
+        yield from _baseline_notes(experiment, baseline)
+    whole = [question for question in questions if question.slice is None]
+    for question in whole:
+        yield from _metric_notes(question)
+    unit = "cluster" if experiment.policy.cluster_by else "pair"
+    units = [
+        len({pair.entry.row.cluster for pair in q.pairs}) for q in whole if q.comparable and q.metric.gate
+    ]
+    if units and min(units) < FEW_PAIRS:
+        yield (
+            f"Warning: only {plural(min(units), unit)}. With fewer than {FEW_PAIRS}, "
+            "noise fails builds more often and only a large drop shows."
+        )
+
+
+def _baseline_notes(experiment: Experiment, baseline: Baseline) -> Iterator[str]:
+    """What makes a baseline a weaker check than it looks."""
+    old = baseline.experiment
+    narrowed = [f"split {split}" for split in old.splits if old.splits != experiment.splits]
+    narrowed += (condition for condition in old.filters if condition not in experiment.filters)
+    if old.shard or not old.complete:
+        yield f"Warning: {baseline.ref} is part of a run, so examples that it lacks count as added."
+    elif narrowed:
+        yield f"Warning: {baseline.ref} ran only {', '.join(narrowed)}, so other examples count as added."
+    if errored := sum(any(cell.errors for cell in row.cells.values()) for row in baseline.rows.values()):
+        count = plural(errored, "example")
+        yield f"Warning: {baseline.ref} has errors on {count}, where a drop may not show."
+
+
+def _blind_spots(metrics: Sequence[MetricVerdict]) -> Iterator[str]:
+    compared = [
+        metric for metric in metrics if metric.slice and metric.spec.gate and metric.delta is not None
+    ]
+    if blind := sorted({str(m.slice) for m in compared if m.detectable_drop is None and m.passed}):
+        yield f"Warning: these slices cannot show a drop, so consider must_pass: {', '.join(blind)}."
+
+
+def _metric_notes(question: Question) -> Iterator[str]:
+    key, baseline = question.metric.key, question.baseline
+    if question.metric.gate and question.at_floor:
+        where = baseline.ref if baseline and question.pairs else "this run"
+        yield f"Warning: {key} is 0 on every example in {where}, so it cannot drop. Is it set up right?"
+    if not question.applicable:
+        yield f"Warning: {key} applied to no example, so it checked nothing."
+    elif baseline and not baseline.experiment.measured(question.metric):
+        if question.comparable:
+            yield f"{key} is new or changed, so the stored outputs of {baseline.ref} were scored with it."
+        else:
+            yield f"{key} is new or changed, and {baseline.ref} has no scores from it to compare with."
