@@ -8,6 +8,7 @@ import pytest
 from tests.workspace import Workspace
 
 collect_ignore = ["examples"]
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The test workers already fill the cores.
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,8 @@
 """Gate CI on LLM and agent evaluations.
 
 Every pytest run imports this package, so each name is loaded only when it is asked for.
+
+PYTEST_DONT_REWRITE: a program may import this before it calls `pytest.main`, and get no warning.
 """
 
 from __future__ import annotations

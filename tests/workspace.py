@@ -1,4 +1,4 @@
-"""A user's project folder, where the real `pytest` and `potato-eval` run as subprocesses."""
+"""A user's project folder, where the real `pytest` and `potato-eval` run in processes of their own."""
 
 import json
 import os
@@ -9,6 +9,9 @@ import textwrap
 from dataclasses import dataclass
 from pathlib import Path
 
+from tests.forking import run_forked
+
+TIMEOUT = 300
 BIN = Path(sys.executable).parent
 # What an outer run or a CI runner sets must not reach the run under test.
 LEAKS = ("GITHUB_", "GITLAB_", "CI", "PYTEST_", "POTATO_EVAL_", "OPENAI_", "ANTHROPIC_", "FORCE_COLOR")
@@ -27,6 +30,10 @@ class Ran:
     def json(self):
         return json.loads(self.stdout)
 
+    def expect(self, code):
+        assert code is None or self.code == code, f"exit {self.code}, not {code}:\n{self.text[-6000:]}"
+        return self
+
 
 class Workspace:
     def __init__(self, path):
@@ -34,9 +41,7 @@ class Workspace:
         self.env = {name: value for name, value in os.environ.items() if not name.startswith(LEAKS)}
         self.env["PATH"] = f"{BIN}{os.pathsep}{os.environ['PATH']}"
         self.env["COLUMNS"] = "160"
-        # Each run would otherwise compile the package again, and start a pool of threads for numpy.
-        self.env.pop("PYTHONDONTWRITEBYTECODE", None)
-        self.env["OPENBLAS_NUM_THREADS"] = "1"
+        self.env.pop("PYTHONDONTWRITEBYTECODE", None)  # Each run would compile the package again.
 
     def write(self, name, text):
         file = self.path / name
@@ -63,18 +68,24 @@ class Workspace:
         )
 
     def run(self, *command, code=0, env=None, stdin=""):
-        """Run a command, and assert its exit code unless `code` is None."""
+        """Run a command from a cold start, and assert its exit code unless `code` is None."""
         with self.start(*command, env=env) as process:
             try:
-                stdout, stderr = process.communicate(stdin, timeout=300)
+                stdout, stderr = process.communicate(stdin, timeout=TIMEOUT)
             finally:
                 process.kill()
-        ran = Ran(process.returncode, stdout, stderr)
-        assert code is None or ran.code == code, f"exit {ran.code}, not {code}:\n{ran.text[-6000:]}"
-        return ran
+        return Ran(process.returncode, stdout, stderr).expect(code)
+
+    def script(self, name, *args, code=0, env=None, stdin=""):
+        """As `run`, for an installed script, from a warm start unless Python's own variables are set."""
+        env = {**self.env, **(env or {})}
+        if any(key.startswith("PYTHON") and value != os.environ.get(key) for key, value in env.items()):
+            return self.run(name, *args, code=code, env=env, stdin=stdin)
+        command = [str(BIN / name), *map(str, args)]
+        return Ran(*run_forked(command, self.path, env, stdin, TIMEOUT)).expect(code)
 
     def cli(self, *args, **options):
-        return self.run("potato-eval", *args, **options)
+        return self.script("potato-eval", *args, **options)
 
     def pytest(self, *args, plugins=(), env=None, **options):
         """Run pytest with our plugin, xdist if `-n` is given, and the named plugin modules: no others."""
@@ -82,4 +93,4 @@ class Workspace:
         if any(str(arg).startswith("-n") for arg in args):
             modules.append("xdist.plugin")
         env = {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1", "PYTEST_PLUGINS": ",".join(modules), **(env or {})}
-        return self.run("pytest", *args, env=env, **options)
+        return self.script("pytest", *args, env=env, **options)

@@ -49,8 +49,10 @@ class SuiteRun:
 
             step: Callable[[str], None] = work
             if self._suite.concurrency > 1:
-                # `work` keeps no result, so the window need not be small.
-                pool = LookAhead(work, plan.order, workers=self._suite.concurrency, window=len(plan.order))
+                # `work` keeps no result, so only a run that may stop has reason to hold back.
+                pool = LookAhead(
+                    work, plan.order, workers=self._suite.concurrency, bounded=self._options.early_stop
+                )
                 step = stack.enter_context(contextlib.closing(pool)).take
             try:
                 for example_id in plan.order:

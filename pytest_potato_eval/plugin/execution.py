@@ -17,9 +17,6 @@ from pytest_potato_eval.records import Example, ExampleResult
 from pytest_potato_eval.runner.pool import LookAhead
 from pytest_potato_eval.runner.suite import Target
 
-_WINDOW_PER_WORKER = 3
-"""Far enough ahead that one slow example does not idle the rest, near enough that -x wastes little."""
-
 JUDGED = "potato_judged"
 """Set on the report of an item that failed on its result. The gate hears of any other failure."""
 
@@ -87,8 +84,7 @@ class _Driver:
                 work = functools.partial(
                     self._work, target=direct_target(item) if job.test_is_target else None
                 )
-                window = _WINDOW_PER_WORKER * suite.concurrency
-                self._pool = LookAhead(work, job.plan.order, workers=suite.concurrency, window=window)
+                self._pool = LookAhead(work, job.plan.order, workers=suite.concurrency, bounded=True)
             return self._pool.take(example.id)
         if is_hosted(item):
             return self._work(example.id, hosted_target(item, suite.timeout), times_itself=True)

@@ -12,15 +12,20 @@ from pytest_potato_eval.runner.calls import settle, start_daemon
 
 _T = TypeVar("_T")
 
+_WINDOW_PER_WORKER = 3
+"""Far enough ahead that one slow example does not idle the rest, near enough that a stop wastes little."""
+
 
 class LookAhead(Generic[_T]):
-    """Runs `work(key)` on `workers` threads, at most `window` keys past the one last asked for."""
+    """Runs `work(key)` on `workers` threads, on a window of keys from the one last asked for."""
 
-    def __init__(self, work: Callable[[str], _T], keys: Sequence[str], *, workers: int, window: int) -> None:
+    def __init__(
+        self, work: Callable[[str], _T], keys: Sequence[str], *, workers: int, bounded: bool
+    ) -> None:
         self._work = work
         self._keys = keys
         self._positions = {key: position for position, key in enumerate(keys)}
-        self._window = window
+        self._window = _WINDOW_PER_WORKER * workers if bounded else len(keys)
         self._workers = min(workers, len(keys))
         self._submitted = 0
         self._futures: dict[str, Future[_T]] = {}

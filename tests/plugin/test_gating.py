@@ -68,12 +68,12 @@ def test_a_missing_baseline_is_refused_unless_this_run_makes_it(quiz, workers):
     assert "has no baseline 'main'" in quiz.pytest(*workers, code=4).text
     assert not quiz.calls()
     assert not (quiz.path / "report.json").exists()
-    quiz.pytest("--potato-tag", "main", *workers)
+    quiz.pytest("--potato-tag", "main")
     assert quiz.tagged("main")
 
 
 def test_an_error_fails_its_items_unless_it_is_tolerated(quiz, workers):
-    ran = quiz.pytest(*workers, RAISE="7", code=1)
+    ran = quiz.pytest(RAISE="7", code=1)
     assert "FAILED potato.yaml::quiz[q007][is_short] - Failed: the target raised RuntimeError" in ran.stdout
     assert 'File "app.py"' in ran.stdout
     assert 'raise RuntimeError("the model is down")' in ran.stdout

@@ -135,7 +135,7 @@ def test_a_stream_that_was_not_collected_is_an_error(run):
 
 def test_look_ahead_stays_inside_its_window():
     started = []
-    pool = LookAhead(started.append, list("abcdefgh"), workers=1, window=3)
+    pool = LookAhead(started.append, list("abcdefgh"), workers=1, bounded=True)
     pool.take("a")
     pool.take("c")
     pool.close()
