@@ -106,8 +106,12 @@ def pytest(folder):
     (folder / "empty.py").write_text(
         "import pytest\n@pytest.mark.parametrize('n', range(9000))\ndef test_it(n): pass"
     )
-    ours, empty = in_turns(folder, [[*WITH_PLUGIN, "--potato-dataset", "bench"], [*PYTEST, "empty.py"]])
+    commands = [[*WITH_PLUGIN, "--potato-dataset", "bench"], [*PYTEST, "empty.py"]]
+    ours, empty = in_turns(folder, commands)
     yield check("pytest, 3,000 x 3 / 9,000 empty tests", ours[0], empty[0], 1.15)
+    (folder / "conftest.py").write_text("def pytest_runtest_setup(): pass")
+    ours, empty = in_turns(folder, commands, turns=3)
+    print(f"  beside a per-test hook: {ours[0]:.2f} s against {empty[0]:.2f} s, {ours[0] / empty[0]:.2f}x")
 
 
 def run(folder):

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Iterable, Sequence
 
 from pytest_potato_eval.errors import NotFoundError, PotatoEvalError, did_you_mean
+from pytest_potato_eval.files.bulk import gc_paused
 from pytest_potato_eval.gate import Baseline, Run, Verdict, decide
 from pytest_potato_eval.records import BaselineRef, Experiment
 from pytest_potato_eval.store import Store
@@ -68,10 +69,11 @@ def stored_run(store: Store, experiment: Experiment) -> Run:
 
 
 def load_baselines(store: Store, candidate: Experiment, refs: Iterable[BaselineRef]) -> list[Baseline]:
-    return [
-        Baseline.load(stored_run(store, store.experiments.get(ref.experiment_id)), ref.ref, candidate)
-        for ref in refs
-    ]
+    with gc_paused():
+        return [
+            Baseline.load(stored_run(store, store.experiments.get(ref.experiment_id)), ref.ref, candidate)
+            for ref in refs
+        ]
 
 
 def compare(store: Store, candidate: Experiment, refs: Iterable[BaselineRef] | None = None) -> Verdict:

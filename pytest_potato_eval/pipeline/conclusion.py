@@ -5,11 +5,13 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Sequence
 
+from pytest_potato_eval.files.bulk import gc_paused
 from pytest_potato_eval.gate import Baseline, Run, Verdict, aggregates, decide
 from pytest_potato_eval.gate.scores import Row
 from pytest_potato_eval.store import Store
 
 
+@gc_paused()
 def conclude(
     store: Store, run: Run, rows: Sequence[Row], baselines: Sequence[Baseline], tag: str | None
 ) -> Verdict:

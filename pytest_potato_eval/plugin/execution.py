@@ -12,6 +12,7 @@ from pytest_potato_eval.pipeline.plan import Plan, prepare_runner
 from pytest_potato_eval.plugin.jobs import Job, Place
 from pytest_potato_eval.plugin.options import SLOT
 from pytest_potato_eval.plugin.outcomes import Outcome, outcome_of
+from pytest_potato_eval.plugin.shortcut import is_unobserved, report_at_once
 from pytest_potato_eval.plugin.targets import direct_target, hosted_target, is_hosted
 from pytest_potato_eval.records import Example, ExampleResult
 from pytest_potato_eval.runner.pool import LookAhead
@@ -69,6 +70,12 @@ class _Driver:
         if self.outcome.kind == "failed":
             pytest.fail(self.outcome.text, pytrace=False)
 
+    def known_outcome(self, item: pytest.Function) -> Outcome | None:
+        """The item's outcome, if an earlier item has done the work."""
+        _, example, key = self._job.slots[item]
+        result = example and self._has(example)
+        return outcome_of(result, self._job.plan.experiment, key) if result else None
+
     def close(self) -> None:
         self._closed = True
         self._pause()
@@ -109,8 +116,10 @@ class Execution:
     def __init__(self, sink: Sink) -> None:
         self._sink = sink
         self._drivers: dict[pytest.Item, _Driver] = {}
+        self._takes_shortcuts = False
 
-    def begin(self, jobs: Sequence[Job]) -> None:
+    def begin(self, config: pytest.Config, jobs: Sequence[Job]) -> None:
+        self._takes_shortcuts = is_unobserved(config)
         for job in jobs:
             driver = _Driver(job, self._sink)
             for item in job.slots:
@@ -123,6 +132,17 @@ class Execution:
     def end(self) -> None:
         for driver in set(self._drivers.values()):
             driver.close()
+
+    def pytest_runtest_protocol(self, item: pytest.Function, nextitem: pytest.Item | None) -> bool | None:
+        driver = self._drivers.get(item) if self._takes_shortcuts else None
+        # A suite's last item tears down its fixtures, and pytest's own hooks apply an xfail mark.
+        if not driver or not nextitem or self._drivers.get(nextitem) is not driver:
+            return None
+        outcome = driver.known_outcome(item)
+        if outcome is None or outcome.kind == "failed" or item.get_closest_marker("xfail"):
+            return None
+        report_at_once(item, functools.partial(_amend, item, outcome))
+        return True
 
     @pytest.hookimpl(wrapper=True)
     def pytest_pyfunc_call(self, pyfuncitem: pytest.Function) -> Generator[None, object, object]:
@@ -145,16 +165,17 @@ class Execution:
     ) -> Generator[None, pytest.TestReport, pytest.TestReport]:
         report = yield
         driver = self._drivers.get(item)
-        if driver is None or driver.outcome is None:
-            return report
-        (kind, text), driver.outcome = driver.outcome, None
-        if kind == "failed":
-            setattr(report, JUDGED, True)
-        elif kind == "xfailed" and report.passed:
-            report.outcome, report.wasxfail = "skipped", text
-        elif kind == "skipped" and report.passed:
-            report.outcome, report.longrepr = (
-                "skipped",
-                (str(item.path), (item.location[1] or 0) + 1, f"Skipped: {text}"),
-            )
+        if driver and driver.outcome:
+            _amend(item, driver.outcome, report)
+            driver.outcome = None
         return report
+
+
+def _amend(item: pytest.Item, outcome: Outcome, report: pytest.TestReport) -> None:
+    if outcome.kind == "failed":
+        setattr(report, JUDGED, True)
+    elif outcome.kind == "xfailed" and report.passed:
+        report.outcome, report.wasxfail = "skipped", outcome.text
+    elif outcome.kind == "skipped" and report.passed:
+        report.outcome = "skipped"
+        report.longrepr = (str(item.path), (item.location[1] or 0) + 1, f"Skipped: {outcome.text}")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from types import SimpleNamespace
-from typing import Any, Literal
+from typing import Any
 
 import pytest
 
@@ -12,6 +12,7 @@ from pytest_potato_eval.gate import Verdict
 from pytest_potato_eval.gate.limits import bound_failures
 from pytest_potato_eval.plugin.jobs import Place
 from pytest_potato_eval.plugin.names import escape
+from pytest_potato_eval.plugin.shortcut import PHASES
 from pytest_potato_eval.reports.cases import Case, gate_cases
 
 
@@ -46,8 +47,7 @@ def _report(hook: Any, case: Case, place: Place) -> None:
         "skipped": (place.path, 1, f"Skipped: {case.message}"),
     }
     hook.pytest_runtest_logstart(nodeid=nodeid, location=location)
-    phases: tuple[Literal["setup", "call", "teardown"], ...] = ("setup", "call", "teardown")
-    for when in phases:
+    for when in PHASES:
         outcome = case.outcome if when == "call" else "passed"
         report = pytest.TestReport(nodeid, location, {}, outcome, explanations.get(outcome), when)
         hook.pytest_runtest_logreport(report=report)

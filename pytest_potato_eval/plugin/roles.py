@@ -49,7 +49,7 @@ class Roles:
         goes_on = self._is_worker or self._config.option.continue_on_collection_errors
         if not self._is_dry and (goes_on or not session.testsfailed):
             with usage_errors():
-                self._execution.begin(self.collection.jobs)
+                self._execution.begin(self._config, self.collection.jobs)
 
     def end(self, session: pytest.Session) -> None:
         self._execution.end()

@@ -6,14 +6,10 @@ import json
 import threading
 from typing import IO
 
+from pytest_potato_eval.files.bulk import reusable_encoder
 from pytest_potato_eval.records import ExampleResult
 
-_encode = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
-
-
-def encode_result(result: ExampleResult) -> str:
-    """One line of ASCII, which is also what xdist can carry."""
-    return _encode(result.to_json())
+_encode = reusable_encoder(separators=(",", ":"))
 
 
 class Spool:
@@ -32,7 +28,7 @@ class Spool:
 
     def add(self, result: ExampleResult) -> None:
         """Once this returns, the result survives the death of the process."""
-        line = f"{encode_result(result)}\n".encode("ascii")
+        line = f"{_encode(result.to_json())}\n".encode("ascii")
         with self._lock:
             offset = self._file.seek(0, 2)
             self._file.write(line)

@@ -104,6 +104,20 @@ def test_an_item_that_a_plugin_adds_too_late_does_not_pass(quiz):
     assert "joined the run after its suite was planned" in quiz.pytest(code=1).stdout
 
 
+def test_other_plugins_see_every_phase_of_every_item_and_the_reports_are_the_same(quiz):
+    def outcomes():
+        ran = quiz.pytest("-rA", WRONG="3", ABSTAIN="5")
+        return [line for line in ran.stdout.splitlines() if line.startswith(("PASSED", "XFAIL", "SKIPPED"))]
+
+    quiz.configure(evaluators=["json_valid", "exact_match", "app:is_short"])
+    unobserved = outcomes()
+    quiz.workspace.write(
+        "conftest.py", "def pytest_runtest_call(): open('phases', 'a', buffering=1).write('\\n')"
+    )
+    assert outcomes() == unobserved
+    assert len((quiz.path / "phases").read_text()) == 120
+
+
 def test_idle_it_loads_nothing_heavy_and_leaves_no_trace(workspace):
     workspace.write("potato.yaml", "not: [valid")
     workspace.write(
