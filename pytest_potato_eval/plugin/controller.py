@@ -32,6 +32,7 @@ class Controller:
         self._items: dict[str, bool] = {}
         """Each of our items that ran, and whether it failed on something other than its result."""
         self._verdicts: list[Verdict] = []
+        self.collection_errors = 0
 
     def start(self, plan: Plan, place: Place) -> None:
         """Every xdist worker sends its plan, and the first stands."""
@@ -72,6 +73,8 @@ class Controller:
                 problems.append(
                     f"{count} failed outside the target and evaluators, first {one_line(broken[0])}"
                 )
+            if self.collection_errors:
+                problems.append(f"{plural(self.collection_errors, 'collection error')} may hide a suite")
             verdict = recording.finish(problems)
             self._verdicts.append(verdict)
             report_gate(session, verdict, self._places[suite], items[suite])

@@ -218,6 +218,17 @@ def test_two_suites_cannot_share_a_name(quiz, marked):
     )
 
 
+@pytest.mark.parametrize("options", [(), ("--potato-tag", "main", "--potato-report=report.json")])
+def test_no_gate_passes_beside_a_module_that_failed_to_import(quiz, marked, workers, options):
+    marked("@suite()\ndef test_bot(example): return example.reference_outputs")
+    quiz.workspace.write("test_broken.py", "import absent")
+    ran = quiz.workspace.pytest("--continue-on-collection-errors", *workers, *options, code=1)
+    assert "1 collection error may hide a suite" in ran.stdout
+    assert [run.passed for run in quiz.store.experiments.list()] == [False]
+    assert not quiz.store.experiments.tags()
+    assert not options or quiz.report["passed"] is False
+
+
 def test_a_marker_that_would_have_no_effect_fails_its_test(quiz, marked):
     marked("""
         @suite()
