@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 import inspect
-import math
 import numbers
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from decimal import Decimal
@@ -13,6 +12,7 @@ from typing import Any
 
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.evaluators.base import EvaluationResult, Evaluator, UnscorableError
+from pytest_potato_eval.records import LARGEST_SCORE
 from pytest_potato_eval.text import one_line
 
 # What a run offers to an evaluator, by name.
@@ -105,7 +105,7 @@ def _to_score(value: Any, key: str) -> float | None:
             f"{key} returned a {type(value).__name__}, {one_line(repr(value), 60)}. "
             "An evaluator returns a bool, a number, an EvaluationResult or None."
         )
-    if not math.isfinite(score := float(value)):
+    if not abs(score := float(value)) <= LARGEST_SCORE:  # NaN too.
         raise UnscorableError(f"{key} returned {score}, which is not a score.")
     return score
 

@@ -11,9 +11,10 @@ from pytest_potato_eval.records.experiments import (
     MetricSpec,
     new_experiment_id,
 )
-from pytest_potato_eval.records.results import ExampleResult, Failure, Score, Trial
+from pytest_potato_eval.records.results import LARGEST_SCORE, ExampleResult, Failure, Score, Trial
 
 __all__ = [
+    "LARGEST_SCORE",
     "MEASURES",
     "Aggregate",
     "BaselineRef",

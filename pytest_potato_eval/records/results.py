@@ -8,6 +8,9 @@ from typing import Any
 
 from pytest_potato_eval.records.examples import Example
 
+LARGEST_SCORE = 1e50
+"""Beyond this, the sums of squares that statistics take could overflow."""
+
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class Failure:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 import inspect
-import math
 import os
 import pickle
 import traceback
@@ -16,7 +15,7 @@ from typing import Any
 
 from pytest_potato_eval.evaluators.functions import to_result
 from pytest_potato_eval.jsonvalues import is_plain, to_json_value
-from pytest_potato_eval.records import Example, Failure, Score, Trial
+from pytest_potato_eval.records import LARGEST_SCORE, Example, Failure, Score, Trial
 from pytest_potato_eval.runner.calls import NotApplicable, call
 from pytest_potato_eval.runner.metrics import Metric
 from pytest_potato_eval.runner.suite import Suite, Target
@@ -104,7 +103,7 @@ def _record(reported: TargetResult, latency: float | None) -> Trial:
 
 
 def _amount(name: str, value: float | None) -> float | None:
-    if value is not None and not math.isfinite(value):
+    if value is not None and not abs(value) <= LARGEST_SCORE:  # NaN too.
         raise ValueError(f"the target reported {name}={value}")
     return None if value is None else float(value)
 

@@ -54,6 +54,7 @@ def test_what_may_be_returned(returned, score):
         "yes",
         "1",
         float("nan"),
+        -1e308,
         float("inf"),
         {"score": 1},
         [1],
