@@ -1,4 +1,4 @@
-"""JSON values: making them from Python objects, and hashing them."""
+"""JSON values: making them from Python objects, writing them, and hashing them."""
 
 from __future__ import annotations
 
@@ -7,12 +7,41 @@ import enum
 import hashlib
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 MAX_DEPTH = 200
 
-_canonical = json.JSONEncoder(sort_keys=True, separators=(",", ":")).encode
+
+def reusable_encoder(**options: Any) -> Callable[[Any], str]:
+    """`json.dumps` with these options. A value that holds itself ends in RecursionError.
+
+    The json module builds its C encoder anew for every value, which is a third of the cost of a small one.
+    That encoder is undocumented, so wherever it is missing or differs, the documented way is used.
+    """
+    plain = json.JSONEncoder(check_circular=False, **options)
+    module: Any = json.encoder
+    try:
+        encoder = module.c_make_encoder(
+            None,
+            plain.default,
+            module.encode_basestring_ascii if plain.ensure_ascii else module.encode_basestring,
+            None,
+            plain.key_separator,
+            plain.item_separator,
+            plain.sort_keys,
+            plain.skipkeys,
+            plain.allow_nan,
+        )
+        probe = {"z": [1.5, None], "a": "\u00e9"}
+        if "".join(encoder(probe, 0)) == plain.encode(probe):
+            return lambda value: "".join(encoder(value, 0))
+    except (AttributeError, TypeError):
+        pass
+    return plain.encode
+
+
+_canonical = reusable_encoder(sort_keys=True, separators=(",", ":"))
 
 
 def digest(value: Any) -> str:

@@ -12,9 +12,8 @@ from pytest_potato_eval.datasets.cells import EXPORT_COLUMNS, export_cell
 from pytest_potato_eval.datasets.chat import chat_row
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.files.atomic import utf8
-from pytest_potato_eval.files.bulk import reusable_encoder
 from pytest_potato_eval.files.shape import DEFAULT_SPLIT, has_chosen_split
-from pytest_potato_eval.jsonvalues import digest
+from pytest_potato_eval.jsonvalues import digest, reusable_encoder
 from pytest_potato_eval.records import Example
 
 EXPORT_FORMATS = ("jsonl", "csv", "sft", "dpo")

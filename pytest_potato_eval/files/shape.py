@@ -6,19 +6,16 @@ An example's split is `test` until someone chooses one. A chosen `test` is told 
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Container, Mapping
 from typing import Any
 
 from pytest_potato_eval.errors import did_you_mean
-from pytest_potato_eval.files.bulk import reusable_encoder
+from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.text import one_line
 
 DEFAULT_SPLIT = "test"
 MAX_ID_CHARS = 1000
 FIELDS = frozenset({"id", "inputs", "reference_outputs", "metadata", "split", "split_assigned"})
-
-_canonical = reusable_encoder(sort_keys=True, separators=(",", ":"))
 
 
 class ShapeError(ValueError):
@@ -37,7 +34,7 @@ def checked_id(value: Any) -> str:
 
 def made_id(inputs: Any, reference_outputs: Any) -> str:
     """The id of an example that has none. It is stored and pairs runs, so it must never change."""
-    return "ex-" + hashlib.sha256(_canonical([inputs, reference_outputs]).encode()).hexdigest()[:12]
+    return "ex-" + digest([inputs, reference_outputs])[:12]
 
 
 def free_id(base: str, taken: Container[str]) -> str:

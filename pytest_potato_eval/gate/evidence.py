@@ -17,12 +17,8 @@ def with_evidence(
     wanted = {fall.example_id for metric in metrics for fall in metric.falls}
     if not wanted:
         return tuple(metrics)
-
-    def fetch(run: Run) -> dict[str, ExampleResult]:
-        return {result.example.id: result for result in run.results() if result.example.id in wanted}
-
-    new = fetch(candidate)
-    old = {run.experiment.id: fetch(run) for run in baselines}
+    new = candidate.results_for(wanted)
+    old = {run.experiment.id: run.results_for(wanted) for run in baselines}
 
     def fill(metric: MetricVerdict, fall: Fall) -> Fall:
         result = new[fall.example_id]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -19,6 +19,12 @@ class Run:
 
     experiment: Experiment
     results: Callable[[], Iterable[ExampleResult]]
+    lookup: Callable[[str], ExampleResult | None] | None = None
+    """One example's result, where it can be had without reading them all."""
+
+    def results_for(self, example_ids: Collection[str]) -> dict[str, ExampleResult]:
+        results = filter(None, map(self.lookup, example_ids)) if self.lookup else self.results()
+        return {result.example.id: result for result in results if result.example.id in example_ids}
 
 
 @dataclass(slots=True)

@@ -76,10 +76,9 @@ class Recording:
             problems=tuple(problems),
             duration=round(time.perf_counter() - self._started, 3),
         )
+        run = Run(experiment, self._results, self._spool.get)
         try:
-            verdict = conclude(
-                self._store, Run(experiment, self._results), rows, self._baselines, self._options.tag
-            )
+            verdict = conclude(self._store, run, rows, self._baselines, self._options.tag)
         finally:
             self._spool.close()
         if not problems and (experiment.complete or stopped_early):

@@ -6,7 +6,7 @@ import json
 import threading
 from typing import IO
 
-from pytest_potato_eval.files.bulk import reusable_encoder
+from pytest_potato_eval.jsonvalues import reusable_encoder
 from pytest_potato_eval.records import ExampleResult
 
 _encode = reusable_encoder(separators=(",", ":"))

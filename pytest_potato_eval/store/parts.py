@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import itertools
 import json
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import contextmanager
@@ -13,13 +12,12 @@ from typing import Any
 
 from pytest_potato_eval.errors import DamagedStoreError
 from pytest_potato_eval.files.atomic import blaming, utf8, write_new
-from pytest_potato_eval.files.bulk import reusable_encoder
+from pytest_potato_eval.jsonvalues import reusable_encoder
 from pytest_potato_eval.store.backend import Kind, Source
 from pytest_potato_eval.store.documents import damaged, refuse_git_leftovers
 from pytest_potato_eval.store.local import Local
 
 _CHUNK_BYTES = 1 << 16
-_BATCH_LINES = 100
 
 encode_line = reusable_encoder(ensure_ascii=False, allow_nan=False)
 NOT_JSON = (TypeError, ValueError, RecursionError)
@@ -39,7 +37,7 @@ def staged(lines: Iterable[str], local: Local, where: str) -> Iterator[tuple[Pat
 
     def chunks(rest: Iterator[str]) -> Iterator[bytes]:
         nonlocal count
-        while batch := list(itertools.islice(rest, _BATCH_LINES)):
+        while batch := _batch(rest):
             chunk = utf8("\n".join(batch) + "\n")
             checksum.update(chunk)
             count += len(batch)
@@ -49,6 +47,16 @@ def staged(lines: Iterable[str], local: Local, where: str) -> Iterator[tuple[Pat
         with blaming(where, instead_of=path):
             write_new(path, chunks(iter(lines)))
         yield path, Seal(count, checksum.hexdigest())
+
+
+def _batch(lines: Iterator[str]) -> list[str]:
+    """The next lines, up to about a chunk's size."""
+    batch, size = [], 0
+    for line in lines:
+        batch.append(line)
+        if (size := size + len(line)) >= _CHUNK_BYTES:
+            break
+    return batch
 
 
 def file_chunks(path: Path) -> Generator[bytes]:

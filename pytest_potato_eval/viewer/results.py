@@ -5,14 +5,14 @@ from __future__ import annotations
 import tempfile
 import weakref
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 from pytest_potato_eval.errors import NotFoundError, PotatoEvalError
 from pytest_potato_eval.files.bulk import gc_paused
 from pytest_potato_eval.gate import Baseline, Verdict, decide, ranking
 from pytest_potato_eval.gate.scores import Row, to_row
-from pytest_potato_eval.pipeline.baselines import find_experiment, load_baselines, stored_run
+from pytest_potato_eval.pipeline.baselines import find_experiment, stored_run
 from pytest_potato_eval.records import BaselineRef, Experiment, MetricSpec
 from pytest_potato_eval.runner.spool import Spool
 from pytest_potato_eval.text import as_text
@@ -34,7 +34,8 @@ class Results:
         self.searchable: dict[str, str] = {}
         self.spool = Spool(tempfile.TemporaryFile())  # noqa: SIM115
         weakref.finalize(self, self.spool.close)  # Not on eviction: a request may still be reading it.
-        for result in viewer().store.experiments.results(experiment.id):
+        self.run = replace(stored_run(viewer().store, experiment), lookup=self.spool.get)
+        for result in self.run.results():
             example = result.example
             self.positions[example.id] = len(self.rows)
             self.rows.append(to_row(result, experiment.policy))
@@ -78,7 +79,8 @@ def judge(experiment: Experiment, refs: Sequence[BaselineRef]) -> Judged:
         runs = [experiment, *(store.experiments.get(ref.experiment_id) for ref in refs)]
         results = {run.id: results_of(run) for run in runs}
         baselines = [_baseline(experiment, ref, results[ref.experiment_id]) for ref in refs]
-        verdict = decide(stored_run(store, experiment), baselines, results[experiment.id].rows)
+        own = results[experiment.id]
+        verdict = decide(own.run, baselines, own.rows)
         judged = Judged(verdict, baselines, results)
         judged.standings(next(iter(baselines), None), ranking.telling_metrics(verdict))  # The first page's.
         return judged
@@ -130,11 +132,10 @@ def judge_against(candidate: Experiment, baseline_id: str) -> Judged:
 
 
 def _baseline(candidate: Experiment, ref: BaselineRef, results: Results) -> Baseline:
-    store = viewer().store
     if candidate.splits or candidate.filters:  # Only the examples themselves say which are chosen.
-        return load_baselines(store, candidate, [ref])[0]
+        return Baseline.load(results.run, ref.ref, candidate)
     rows = {row.id: row for row in results.rows}
-    return Baseline(stored_run(store, store.experiments.get(ref.experiment_id)), ref.ref, rows, set(rows))
+    return Baseline(results.run, ref.ref, rows, set(rows))
 
 
 def _cached(key: tuple[Hashable, ...], runs: Sequence[Experiment], build: Callable[[], _Value]) -> _Value:

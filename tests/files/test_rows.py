@@ -6,8 +6,8 @@ import openpyxl
 import pytest
 
 from pytest_potato_eval.errors import PotatoEvalError
-from pytest_potato_eval.files.bulk import reusable_encoder
 from pytest_potato_eval.files.rows import read_rows
+from pytest_potato_eval.jsonvalues import reusable_encoder
 
 ROWS = [{"item": "007", "label": "a, b; c"}, {"item": "N/A", "label": 'say "null"\ntwice'}]
 CSV = 'item,label\n007,"a, b; c"\nN/A,"say ""null""\ntwice"\n'
