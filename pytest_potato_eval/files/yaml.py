@@ -19,6 +19,7 @@ _PLAIN_SCALARS = {
     "float": r"-?(?:(?:0|[1-9][0-9]*)(?:\.[0-9]+)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?",
     "merge": r"<<",
 }
+_WRONG_SPACE = re.compile(r"^ *[\t\xa0]|^ *-\xa0|\w:\xa0")
 _NODE_COST = 20  # A node weighs as much as this many characters, when aliases are expanded.
 
 _Loader: Any = type("_Loader", (getattr(yaml, "CBaseLoader", yaml.BaseLoader),), {})
@@ -59,11 +60,21 @@ def _compose(text: str, source: str) -> Any:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         context = error.context_mark
         start = f" ({error.context}, line {context.line + 1})" if context else ""
-        raise PotatoEvalError(f"{source}, line {line}: not valid YAML: {error.problem}{start}.") from None
+        problem = f"{error.problem}{start}.{_invisible_cause(text, line)}"
+        raise PotatoEvalError(f"{source}, line {line}: not valid YAML: {problem}") from None
     except (yaml.YAMLError, UnicodeError):
         found = yaml.reader.Reader.NON_PRINTABLE.search(text)
         line = text.count("\n", 0, found.start() if found else 0) + 1
         raise PotatoEvalError(f"{source}, line {line}: YAML cannot hold a control character.") from None
+
+
+def _invisible_cause(text: str, line: int) -> str:
+    """The parser may trip a line or more after the character that misled it, so take the nearest above."""
+    for number, content in reversed(list(enumerate(text.split("\n")[:line], 1))):
+        if found := _WRONG_SPACE.search(content):
+            kind = "a tab" if found[0].endswith("\t") else "a no-break space"
+            return f" Line {number} has {kind} where YAML needs a plain space."
+    return ""
 
 
 def _check_nesting(text: str, source: str) -> None:

@@ -36,10 +36,12 @@ def test_the_schema_is_a_valid_schema():
         ("- a", "the top level: must be a mapping"),
         ("suites:\n  qa: {evaluators: [a]}\n  qa: {evaluators: [b]}", "line 3"),
         ("suites:\n  qa: [\n", "line"),
+        ("suites:\n\tqa: {}", "Line 2 has a tab"),
+        ("suites:\n  qa:\n    dataset:\xa0qa\n    repeats: 2", "Line 3 has a no-break space"),
     ],
 )
 def test_a_mistake_names_the_file_and_the_key(tmp_path, text, message):
-    (tmp_path / "potato.yaml").write_text(text)
+    (tmp_path / "potato.yaml").write_text(text, encoding="utf-8")
     with pytest.raises(PotatoEvalError) as raised:
         load_config(tmp_path)
     assert "potato.yaml" in str(raised.value)
