@@ -22,6 +22,12 @@ def notes_on(
     return tuple(dict.fromkeys([*_run_notes(experiment, questions, baselines), *_blind_spots(metrics)]))
 
 
+def narrowing(run: Experiment, other: Experiment) -> str:
+    """The splits and filters that make a run narrower than the other, in words."""
+    splits = [f"split {split}" for split in run.splits if run.splits != other.splits]
+    return ", ".join([*splits, *(condition for condition in run.filters if condition not in other.filters)])
+
+
 def _run_notes(
     experiment: Experiment, questions: Sequence[Question], baselines: Sequence[Baseline]
 ) -> Iterator[str]:
@@ -49,12 +55,10 @@ def _run_notes(
 def _baseline_notes(experiment: Experiment, baseline: Baseline) -> Iterator[str]:
     """What makes a baseline a weaker check than it looks."""
     old = baseline.experiment
-    narrowed = [f"split {split}" for split in old.splits if old.splits != experiment.splits]
-    narrowed += (condition for condition in old.filters if condition not in experiment.filters)
     if old.shard or not old.complete:
         yield f"Warning: {baseline.ref} is part of a run, so examples that it lacks count as added."
-    elif narrowed:
-        yield f"Warning: {baseline.ref} ran only {', '.join(narrowed)}, so other examples count as added."
+    elif narrowed := narrowing(old, experiment):
+        yield f"Warning: {baseline.ref} ran only {narrowed}, so other examples count as added."
     if errored := sum(any(cell.errors for cell in row.cells.values()) for row in baseline.rows.values()):
         count = plural(errored, "example")
         yield f"Warning: {baseline.ref} has errors on {count}, where a drop may not show."

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from pytest_potato_eval.files.bulk import gc_paused
 from pytest_potato_eval.gate import Baseline, Run, Verdict, aggregates, decide
+from pytest_potato_eval.gate.notes import narrowing
 from pytest_potato_eval.gate.scores import Row
 from pytest_potato_eval.store import Store
 
@@ -34,5 +35,10 @@ def conclude(
         reason = "the gate failed"
     else:
         store.experiments.tag(experiment.id, tag)
-        return dataclasses.replace(verdict, tagged=tag)
+        warnings = [
+            f"Warning: {tag} now has only {narrowed}, so no drop on its other examples will show."
+            for old in baselines
+            if old.ref == tag and (narrowed := narrowing(experiment, old.experiment))
+        ]
+        return dataclasses.replace(verdict, tagged=tag, notes=(*verdict.notes, *warnings))
     return dataclasses.replace(verdict, notes=(*verdict.notes, f"Not tagged {tag!r}: {reason}."))

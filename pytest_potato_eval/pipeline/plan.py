@@ -82,7 +82,7 @@ def plan_run(project: Project, suite: Suite, selection: Selection, options: RunO
         order=run_order(ids, suite.policy.seed) if options.early_stop else ids,
         notes=[]
         if experiment.baselines or options.shard
-        else list(_no_baseline_notes(project, suite, experiment)),
+        else list(_no_baseline_notes(project, suite, experiment, options.tag)),
     )
 
 
@@ -107,13 +107,15 @@ def prepare_runner(project: Project, suite: Suite, plan: Plan, options: RunOptio
     return runner, plan.with_notes([note])
 
 
-def _no_baseline_notes(project: Project, suite: Suite, experiment: Experiment) -> Iterator[str]:
+def _no_baseline_notes(
+    project: Project, suite: Suite, experiment: Experiment, new_tag: str | None
+) -> Iterator[str]:
     """Point at a baseline that was probably meant: under another tag, or under the suite's former name."""
     if NO_BASELINE in suite.baselines:
         return
     tags = suite_tags(project.store)
     if not suite.baselines and suite.name in tags:
-        tag = tags[suite.name][0]
+        tag = new_tag if new_tag in tags[suite.name] else tags[suite.name][0]
         yield f"Warning: this suite has the tag {tag!r}. To compare with it, set gate.baseline to {tag}."
     elif suite.name not in tags:
         for name, names in tags.items():

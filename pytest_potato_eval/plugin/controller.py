@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import sys
 from collections import defaultdict
+from collections.abc import Sequence
 
 import pytest
 
@@ -32,7 +33,11 @@ class Controller:
         self._items: dict[str, bool] = {}
         """Each of our items that ran, and whether it failed on something other than its result."""
         self._verdicts: list[Verdict] = []
-        self.collection_errors = 0
+        self._selected: Sequence[str] = ()
+        self._collection_errors = 0
+
+    def collected(self, nodeids: Sequence[str], errors: int) -> None:
+        self._selected, self._collection_errors = nodeids, errors
 
     def start(self, plan: Plan, place: Place) -> None:
         """Every xdist worker sends its plan, and the first stands."""
@@ -64,17 +69,17 @@ class Controller:
 
     def conclude(self, session: pytest.Session) -> None:
         items: dict[str | None, list[str]] = defaultdict(list)
-        for nodeid in self._items:
+        for nodeid in dict.fromkeys([*self._selected, *self._items]):
             items[self._suite_of(nodeid)].append(nodeid)
         for suite, recording in self._recordings.items():
             problems = self._problems[suite]
-            if broken := [nodeid for nodeid in items[suite] if self._items[nodeid]]:
+            if broken := [nodeid for nodeid in items[suite] if self._items.get(nodeid)]:
                 count = plural(len(broken), "item")
                 problems.append(
                     f"{count} failed outside the target and evaluators, first {one_line(broken[0])}"
                 )
-            if self.collection_errors:
-                problems.append(f"{plural(self.collection_errors, 'collection error')} may hide a suite")
+            if self._collection_errors:
+                problems.append(f"{plural(self._collection_errors, 'collection error')} may hide a suite")
             verdict = recording.finish(problems)
             self._verdicts.append(verdict)
             report_gate(session, verdict, self._places[suite], items[suite])

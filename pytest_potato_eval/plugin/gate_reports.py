@@ -25,7 +25,7 @@ def report_gate(session: pytest.Session, verdict: Verdict, place: Place, items: 
     if not cache or not verdict.failed:
         return
     failed = set(map(str, cache.lastfailed))  # Newer pytests key it by objects, and save them as text.
-    if _failed_on_a_mean(verdict) or failed.isdisjoint(items):
+    if verdict.experiment.problems or _failed_on_a_mean(verdict) or failed.isdisjoint(items):
         # No single item is to blame, and --lf must not come back green by leaving the suite out.
         cache.lastfailed.update(dict.fromkeys(items, True))
 

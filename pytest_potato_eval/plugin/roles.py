@@ -41,13 +41,13 @@ class Roles:
             from pytest_potato_eval.plugin.scheduling import keep_examples_together
 
             keep_examples_together(self._config, self._sink, early_stop=self._invocation.options.early_stop)
-            self._sink.collection_errors = self._config.pluginmanager.getplugin("session").testsfailed
+            self._sink.collected(ids, self._config.pluginmanager.getplugin("session").testsfailed)
             self._receiver = Receiver(self._sink)
             self._config.pluginmanager.register(self._receiver)
 
     def begin(self, session: pytest.Session) -> None:
         if isinstance(self._sink, Controller):
-            self._sink.collection_errors = session.testsfailed
+            self._sink.collected([item.nodeid for item in session.items], session.testsfailed)
         # An xdist worker runs its items whatever failed to collect. Left to pytest, they would pass unscored.
         goes_on = self._is_worker or self._config.option.continue_on_collection_errors
         if not self._is_dry and (goes_on or not session.testsfailed):

@@ -9,6 +9,7 @@ from typing import Any
 
 from pytest_potato_eval.gate import Comparison, MetricVerdict, Verdict
 from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG
+from pytest_potato_eval.pipeline.suites import is_file
 from pytest_potato_eval.records import Experiment
 from pytest_potato_eval.text import as_text, one_line, plural
 
@@ -223,5 +224,6 @@ def _tag_command(verdict: Verdict, tag: str) -> str:
     if experiment.complete:
         return one_line(shlex.join(["potato-eval", "experiment", "tag", experiment.id, tag]), 400)
     # Only a complete run can be a baseline.
-    options = ["--potato-dataset", experiment.dataset, "--potato-baseline", "none", "--potato-tag", tag]
+    dataset = experiment.dataset + ("" if is_file(experiment.dataset) else f"@{experiment.dataset_version}")
+    options = ["--potato-dataset", dataset, "--potato-baseline", "none", "--potato-tag", tag]
     return one_line(shlex.join(["pytest", *options]), 400)

@@ -48,6 +48,8 @@ class Experiments:
         experiment = self.get(experiment_id)
         if not experiment.complete:
             raise ConflictError(f"The experiment {experiment_id} is incomplete, so it cannot be tagged.")
+        if experiment.shard:
+            raise ConflictError(f"The experiment {experiment_id} is a shard. Merge the shards, and tag that.")
         with self._at.local.lock():
             self.results(experiment_id)  # Never trade a sound baseline for a damaged or deleted one.
             self._move_tag(experiment.suite, tag, experiment_id)

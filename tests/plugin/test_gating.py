@@ -136,6 +136,42 @@ def test_last_failed_reruns_a_whole_suite_that_failed_on_its_mean(quiz):
     assert quiz.suite["complete"]
 
 
+@pytest.mark.parametrize("stop", [{"OTHER": "1"}, {"RAISE": "3"}])
+def test_last_failed_reruns_a_whole_suite_that_was_cut_short(quiz, stop):
+    quiz.workspace.write("a_test.py", "import os\ndef test_other(): assert not os.environ.get('OTHER')")
+    quiz.baseline()
+    quiz.pytest("-x", WRONG="20-39", code=1, **stop)
+    quiz.pytest("--lf", WRONG="20-39", code=1)
+    assert (quiz.suite["complete"], quiz.metric()["verdict"]) == (True, "regressed")
+
+
+def test_accepting_a_partial_run_keeps_its_dataset_version(quiz):
+    quiz.baseline()
+    quiz.store.add_examples("quiz", examples(5, start=40))
+    ran = quiz.pytest("-k", "exact_match", WRONG="0-19", code=1)
+    command = ran.stdout.partition("To accept this change on purpose: pytest")[2].splitlines()[0]
+    quiz.plain_pytest(*shlex.split(command), WRONG="0-19")
+    assert (quiz.suite["dataset_version"], quiz.tagged()) == ("v0001", quiz.suite["experiment_id"])
+
+
+def test_a_shard_cannot_be_tagged_by_hand(quiz):
+    quiz.pytest("--potato-shard", "1/2")
+    assert "is a shard" in quiz.workspace.cli("experiment", "tag", "latest", "baseline", code=4).stderr
+    assert quiz.tagged() is None
+
+
+def test_a_run_warns_when_it_narrows_the_baseline(quiz):
+    quiz.baseline()
+    ran = quiz.pytest("--potato-filter", "category=maths", "--potato-tag", "baseline")
+    assert "Warning: baseline now has only category=maths" in ran.stdout
+
+
+def test_a_run_warns_of_the_tag_that_it_replaces_uncompared(quiz):
+    quiz.baseline("early")
+    quiz.baseline("main")
+    assert "this suite has the tag 'main'" in quiz.pytest("--potato-tag", "main").stdout
+
+
 def test_workers_score_their_items_when_another_module_fails_to_import(quiz):
     quiz.workspace.write("test_broken.py", "import absent")
     quiz.pytest("-n1", WRONG="0-19", code=1)
