@@ -26,7 +26,3 @@ def tag_and_report(store: Store, curated: Curated, tags: Iterable[str]) -> None:
     for tag in tags:
         store.tag_version(curated.dataset, tag, curated.version.version_id)
         say(f"Tagged {curated.version.version_id} as {tag}.")
-
-
-def some(names: list[str]) -> str:
-    return ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from pytest_potato_eval.cli.curation_options import method_option, some
+from pytest_potato_eval.cli.curation_options import method_option
 from pytest_potato_eval.cli.importing import FILE, file_options
 from pytest_potato_eval.cli.output import json_option, print_json, print_table, say
 from pytest_potato_eval.curation import judges
@@ -22,7 +22,7 @@ from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.files.bulk import gc_paused
 from pytest_potato_eval.pipeline.baselines import find_experiment
 from pytest_potato_eval.pipeline.project import Project
-from pytest_potato_eval.text import plural
+from pytest_potato_eval.text import plural, some
 
 _SHOWN = 20
 _VERDICTS = {

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from pytest_potato_eval.cli.curation_options import method_option, some, tag_and_report
+from pytest_potato_eval.cli.curation_options import method_option, tag_and_report
 from pytest_potato_eval.cli.importing import FILE, file_options, tag_option
 from pytest_potato_eval.cli.output import json_option, print_json, print_table, say
 from pytest_potato_eval.curation import curating, instances, process
@@ -25,7 +25,7 @@ from pytest_potato_eval.pipeline.baselines import find_experiment
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.records import Example
 from pytest_potato_eval.store import Store
-from pytest_potato_eval.text import plural
+from pytest_potato_eval.text import plural, some
 
 
 @click.group("review")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import click
 
-from pytest_potato_eval.cli.curation_options import some, tag_and_report
+from pytest_potato_eval.cli.curation_options import tag_and_report
 from pytest_potato_eval.cli.importing import FILE, encoding_option, tag_option
 from pytest_potato_eval.cli.output import json_option, print_json, print_table, say
 from pytest_potato_eval.curation import process
@@ -21,7 +21,7 @@ from pytest_potato_eval.curation.traces.values import number
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.store.names import check_name
-from pytest_potato_eval.text import plural
+from pytest_potato_eval.text import plural, some
 
 
 @click.group("traces")

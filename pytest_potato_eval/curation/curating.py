@@ -19,7 +19,7 @@ from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.records import DatasetVersion, Example
 from pytest_potato_eval.store import Store
 from pytest_potato_eval.store.names import check_name
-from pytest_potato_eval.text import as_text, plural
+from pytest_potato_eval.text import as_text, plural, some
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +27,8 @@ class Curated:
     dataset: str
     version: DatasetVersion
     changes: Changes
+    clashes: tuple[str, ...] = ()
+    """Ids that were left out, since the dataset has another question under each."""
     unlabelled: int = 0
     """Of the instances asked for with their labels, how many had none."""
     ties: dict[str, int] = dataclasses.field(default_factory=dict)
@@ -38,6 +40,11 @@ class Curated:
         outcome = self.changes.summary() if is_new else "no change, so no new version"
         count = plural(self.version.example_count, "example")
         lines = [f"{self.dataset}@{self.version.version_id}: {count} ({outcome})."]
+        if self.clashes:
+            lines.append(
+                f"Warning: left out {len(self.clashes):,}, as the dataset has other inputs under the id: "
+                f"{some(self.clashes)}. To replace an example, remove it first."
+            )
         if self.unlabelled:
             lines.append(f"No labels yet, so no consensus: {plural(self.unlabelled, 'instance')}.")
         for name, ties in self.ties.items():
@@ -54,6 +61,7 @@ class Curated:
         return {
             **dataclasses.asdict(self.version),
             **counts,
+            "clashes": self.clashes,
             "unlabelled": self.unlabelled,
             "ties": self.ties,
         }
@@ -119,11 +127,17 @@ def put_examples(
             stored = {example.id: example for example in store.examples(dataset)}
         except NotFoundError:
             stored = {}
-        merged = [_merged(stored.get(example.id), example) for example in examples]
+        clashes = {e.id: None for e in examples if e.id in stored and _clash(stored[e.id], e)}
+        merged = [_merged(stored.get(e.id), e) for e in examples if e.id not in clashes]
         merged = [_annotated(example, (annotations or {}).get(example.id, {})) for example in merged]
         version = store.put_examples(dataset, merged, note=note)
     before = [stored[example.id] for example in merged if example.id in stored]
-    return Curated(dataset=dataset, version=version, changes=diff(before, merged))
+    return Curated(dataset=dataset, version=version, changes=diff(before, merged), clashes=tuple(clashes))
+
+
+def _clash(old: Example, new: Example) -> bool:
+    """Whether they are two questions. Two copies of a trace may differ by the spans that one lacks."""
+    return old.inputs != new.inputs and not 0 < _spans(old) != _spans(new) > 0
 
 
 def _merged(old: Example | None, new: Example) -> Example:
@@ -131,10 +145,9 @@ def _merged(old: Example | None, new: Example) -> Example:
         return new
     if _spans(old) > _spans(new) > 0:
         return old  # A later export that caught only the end of the trace.
-    if old.inputs != new.inputs and not _spans(new) > _spans(old) > 0:
-        return new  # Another question, to which the old reference is no answer.
     kept = {key: value for key, value in old.metadata.items() if key not in ("partial", "split")}
-    reference = old.reference_outputs if new.reference_outputs is None else new.reference_outputs
+    stays = new.reference_outputs is None or _is_corrected(old)
+    reference = old.reference_outputs if stays else new.reference_outputs
     new = dataclasses.replace(new, reference_outputs=reference, metadata=kept | new.metadata)
     new = dataclasses.replace(new, **inherited_split(old.to_json(), new.to_json()))
     earlier = new.metadata.get("annotations")
@@ -143,6 +156,15 @@ def _merged(old: Example | None, new: Example) -> Example:
     return _annotated(
         new, {name: one for name, one in earlier.items() if isinstance(one, dict) and "label" in one}
     )
+
+
+def _is_corrected(example: Example) -> bool:
+    """Whether a trace's reference is something other than its own trajectory and labels."""
+    own, labelled = example.reference_outputs, example.metadata.get("annotations")
+    if isinstance(own, dict) and isinstance(labelled, dict):
+        rest = {key: value for key, value in own.items() if key not in labelled}
+        own = rest.get("trajectory") if rest.keys() <= {"trajectory"} else rest
+    return bool(_spans(example)) and own not in (None, example.metadata.get("outputs"))
 
 
 def _spans(example: Example) -> int:

@@ -103,6 +103,31 @@ def test_traces_by_source_keep_a_trajectory_reference_beside_their_labels(queued
     assert client.post(f"{GOLD}/import_traces", json={}).json["example_count"] == 2
 
 
+def test_another_question_under_the_same_id_is_not_overwritten(queued, client, command):
+    queued.store.put_examples("gold", [{"id": "a", "inputs": "mine", "reference_outputs": "r"}])
+    (mine,) = queued.store.examples("gold")
+    assert "other inputs under the id: a." in command("review", "curate", "gold", "--instance", "a")
+    assert client.post(f"{GOLD}/import_instances", json=WITH_LABELS).json["clashes"] == ["a"]
+    assert [e if e.id == "a" else e.id for e in queued.store.examples("gold")] == [mine, "b", "c"]
+
+
+def test_a_corrected_reference_outlasts_another_import_of_its_trace(project, workspace, command):
+    path = workspace.write_jsonl("t.jsonl", samples.langfuse())
+    command("traces", "import", "gold", path)
+    command("traces", "import", "gold", path, "--as-reference")
+    assert project.store.examples("gold")[0].reference_outputs == TRAJECTORY
+    command("dataset", "update", "gold", "t2", "--reference", "mine")
+    command("traces", "import", "gold", path, "--as-reference")
+    assert project.store.examples("gold")[0].reference_outputs == "mine"
+
+
+def test_like_conversations_at_other_times_are_other_traces(project, workspace, command):
+    messages = [{"role": "user", "content": "q"}, {"role": "assistant", "content": "a"}]
+    logs = [{"messages": messages, "timestamp": f"2026-0{month}-01T00:00:00Z"} for month in (1, 2, 2)]
+    command("traces", "import", "gold", workspace.write_jsonl("t.jsonl", logs))
+    assert len(project.store.examples("gold")) == 2
+
+
 def test_the_command_curates_and_new_labels_make_a_new_version(queued, command):
     assert "Tied" in command("review", "curate", "gold", "--labelled", "--tag", "prod")
     label(queued, "quality", b=["bad", "bad"])

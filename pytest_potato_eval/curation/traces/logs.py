@@ -33,8 +33,8 @@ def is_exchange(record: Record) -> bool:
 
 def read(record: Record) -> Iterator[Span]:
     messages = conversation(record)
-    trace = identifier(record, "id", "trace_id", "conversation_id") or f"log-{digest(messages)}"
     start = moment(record, "start_time", "timestamp", "created_at")
+    trace = identifier(record, "id", "trace_id", "conversation_id") or f"log-{digest([messages, start])}"
     end, latency = moment(record, "end_time"), number(record.get("latency"))
     if latency is None and (milliseconds := number(first(record, "latency_ms", "duration_ms"))) is not None:
         latency = milliseconds / 1000
