@@ -84,5 +84,5 @@ _LIKENESSES: tuple[Callable[[Example], object], ...] = (
     lambda e: (e.fingerprint(), _description(e)),
     Example.fingerprint,
     lambda e: (digest(e.inputs), _description(e)),
-    lambda e: digest(e.inputs),
+    lambda e: digest([e.inputs, e.metadata.get("context")]),  # "Summarise", of another document, is new.
 )

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.text import one_line
 
-_LANDMARK = re.compile(r"""<(think(?:ing)?)>|(</think(?:ing)?>)|\{(?=\s*["'])""")
+_LANDMARK = re.compile(r"""<(think(?:ing)?)>|(</think(?:ing)?>)|\{(?=\s*["'}])""")
 _STRING_OR_LAST_COMMA = re.compile(r'("(?:[^"\\]|\\.)*")|,(?=\s*[}\]])', re.DOTALL)
 
 

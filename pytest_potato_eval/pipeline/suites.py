@@ -31,8 +31,14 @@ def configured_datasets(project: Project) -> dict[str, str]:
 
 
 def suites_using(project: Project, datasets: Iterable[str]) -> list[str]:
-    wanted = set(datasets)
-    return [name for name, dataset in configured_datasets(project).items() if names_of(dataset) & wanted]
+    """A name means a stored dataset before it means a file's stem."""
+    configured, wanted = configured_datasets(project), set(datasets)
+    stored = {parse_ref(dataset)[0] for dataset in configured.values() if not is_file(dataset)}
+    return [
+        name
+        for name, dataset in configured.items()
+        if names_of(dataset) & (wanted - stored if is_file(dataset) else wanted)
+    ]
 
 
 def make_suite(

@@ -54,7 +54,8 @@ def add_examples(name: str) -> ResponseReturnValue:
     store = viewer().store
     store.dataset(name)  # A missing dataset is the first thing to report.
     body = json_body("examples", "note")
-    if not (examples := datasets.examples_from_json(body.required("examples", list))):
+    examples = body.required("examples", list)
+    if not datasets.examples_from_json(examples):  # Only a check: the store makes ids that are free.
         raise PotatoEvalError("The list of examples is empty.")
     return dataclasses.asdict(store.add_examples(name, examples, note=body.optional("note", str, ""))), 201
 

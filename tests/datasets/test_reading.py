@@ -145,6 +145,12 @@ def test_a_reimport_continues_the_stored_examples(read):
     assert merge(read(rows), examples, replace=True)[0] == examples
 
 
+def test_one_question_about_another_document_is_another_example(read):
+    stored = read("question,context,answer\nSummarise,doc A,sum A\n").examples
+    _, changes = merge(read("question,context,answer\nSummarise,doc B,sum B\n"), stored, replace=False)
+    assert changes.summary() == "1 added, 0 changed, 0 removed, 1 unchanged"
+
+
 def test_identical_rows_stay_separate_beside_an_explicit_id(read):
     made = read([{"input": "q"}]).examples[0].id
     imported = read([*[{"input": "q"}] * 12, {"id": made, "input": "q"}])

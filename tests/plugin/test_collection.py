@@ -141,3 +141,13 @@ def test_idle_it_loads_nothing_heavy_and_leaves_no_trace(workspace):
 
 def test_the_installed_entry_point_loads_the_plugin(quiz):
     assert "80 passed" in quiz.workspace.run("pytest", "--potato-dataset", "quiz@prod").stdout
+
+
+def test_a_stored_dataset_comes_before_a_file_of_its_name(quiz):
+    quiz.workspace.write_jsonl("quiz.jsonl", [{"input": {"n": 1}, "expected": "2"}])
+    suite = "{target: 'app:answer', evaluators: [exact_match], dataset: %s}"
+    quiz.workspace.write("potato.yaml", f"suites: {{a: {suite % 'quiz'}, b: {suite % 'quiz.jsonl'}}}")
+    quiz.pytest()
+    assert quiz.suite["name"] == "a"
+    quiz.plain_pytest("--potato-dataset=quiz.jsonl")
+    assert quiz.suite["name"] == "b"

@@ -16,6 +16,15 @@ def refused(response):
     return response.status_code, response.json["error"]
 
 
+def test_an_example_without_an_id_may_be_sent_again(make_client):
+    client, body = make_client(), {"examples": [{"inputs": "z"}]}
+    client.post(f"{API}/datasets", json={"name": "qa"})
+    assert [client.post(f"{API}/datasets/qa/examples", json=body).json["example_count"] for _ in "ab"] == [
+        1,
+        2,
+    ]
+
+
 @pytest.mark.parametrize("storage", ["file", "sqlite"])
 def test_a_dataset_from_creation_to_deletion(workspace, make_client, storage):
     workspace.write("potato.yaml", f"datasets: {{storage: {storage}}}")
