@@ -12,7 +12,7 @@ from pytest_potato_eval.pipeline.plan import Plan, prepare_runner
 from pytest_potato_eval.plugin.jobs import Job, Place
 from pytest_potato_eval.plugin.options import SLOT
 from pytest_potato_eval.plugin.outcomes import Outcome, outcome_of
-from pytest_potato_eval.plugin.shortcut import is_unobserved, report_at_once
+from pytest_potato_eval.plugin.shortcut import is_unobserved, report_at_once, share_location
 from pytest_potato_eval.plugin.targets import direct_target, hosted_target, is_hosted
 from pytest_potato_eval.records import Example, ExampleResult
 from pytest_potato_eval.runner.pool import LookAhead
@@ -122,6 +122,7 @@ class Execution:
         self._takes_shortcuts = is_unobserved(config)
         for job in jobs:
             driver = _Driver(job, self._sink)
+            share_location(job.slots)
             for item in job.slots:
                 # On the instance, since the item's class may be another plugin's.
                 vars(item).update(

@@ -1,11 +1,8 @@
-"""Reporting an item whose score is already known, without pytest's three phases.
-
-Nothing runs in those phases, and capturing their output and logs costs more than the scoring does.
-"""
+"""Sparing pytest work that it would repeat for each of a suite's items, at more cost than the scoring."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Literal
 
 import pytest
@@ -13,8 +10,17 @@ import pytest
 PHASES: tuple[Literal["setup", "call", "teardown"], ...] = ("setup", "call", "teardown")
 
 
+def share_location(items: Iterable[pytest.Function]) -> None:
+    """They are one function, whose source pytest would look up again for each."""
+    first, *others = items
+    path, line, title = first.location
+    if title.endswith(first.name):
+        for item in others:
+            vars(item).setdefault("location", (path, line, title.removesuffix(first.name) + item.name))
+
+
 def is_unobserved(config: pytest.Config) -> bool:
-    """Whether no other plugin or conftest could tell that the phases were left out."""
+    """Whether no other plugin or conftest could tell that an item's three phases were left out."""
     hooks = [getattr(config.hook, f"pytest_runtest_{name}") for name in (*PHASES, "makereport", "protocol")]
     packages = {
         str(impl.function.__module__).partition(".")[0] for hook in hooks for impl in hook.get_hookimpls()
@@ -23,7 +29,7 @@ def is_unobserved(config: pytest.Config) -> bool:
 
 
 def report_at_once(item: pytest.Item, amend: Callable[[pytest.TestReport], None]) -> None:
-    """Log the reports of a passing item. `amend` may change that of the call."""
+    """Log the reports of a passing item, whose score is known. `amend` may change that of the call."""
     hook = item.ihook
     hook.pytest_runtest_logstart(nodeid=item.nodeid, location=item.location)
     for when in PHASES:

@@ -208,6 +208,20 @@ def test_a_mistake_in_the_marker_is_a_usage_error(quiz, marked, workers):
     )
 
 
+def test_each_item_has_the_location_that_pytest_would_give_it(quiz, marked):
+    marked("""
+        class TestBot:
+            @suite()
+            def test_bot(self, example, request):
+                _, line, title = request.node.reportinfo()
+                assert request.node.location == ("test_bot.py", line, title)
+                return example.reference_outputs
+    """)
+    quiz.workspace.pytest()
+    (run,) = quiz.store.experiments.list()
+    assert (run.example_count, run.passed) == (40, True)
+
+
 def test_two_suites_cannot_share_a_name(quiz, marked):
     for name in ("test_a.py", "test_b.py"):
         marked("@suite()\ndef test_bot(example): ...", name)
