@@ -9,12 +9,14 @@ import subprocess
 import sys
 import tempfile
 import time
+import venv
 from pathlib import Path
 
 from pytest_potato_eval import Store
 
+ROOT = Path(__file__).parents[1]
 BIN = Path(sys.executable).parent
-PYTEST = [BIN / "pytest", "-q", "-p", "no:cacheprovider"]
+PYTEST = [BIN / "pytest", "-q", "--disable-plugin-autoload", "-p", "no:cacheprovider"]
 WITH_PLUGIN = [*PYTEST, "-p", "pytest_potato_eval.plugin"]
 RUN = [BIN / "potato-eval", "run"]
 
@@ -59,7 +61,6 @@ CHEAP = "[exact_match, {name: contains, params: {substring: answer}}, edit_dista
 def measure(folder, command):
     """Seconds and peak memory in MB."""
     env = {name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "GITHUB_"))}
-    env["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"
     start = time.perf_counter()
     with subprocess.Popen(command, cwd=folder, env=env, stdout=subprocess.DEVNULL) as process:
         _, status, usage = os.wait4(process.pid, 0)
@@ -96,8 +97,14 @@ def check(what, ours, theirs, target, unit="s"):
 
 
 def idle(folder):
+    """Installed for real, since pytest lists the files of each plugin that it finds."""
+    for name in ("ours", "bare"):
+        venv.create(folder / name, with_pip=True)
+        subprocess.run([folder / name / "bin/pip", "install", "--quiet", "pytest"], check=True)
+    subprocess.run([folder / "ours/bin/pip", "install", "--quiet", "--no-deps", ROOT], check=True)
     (folder / "test_one.py").write_text("def test_one(): pass")
-    ours, bare = in_turns(folder, [WITH_PLUGIN, PYTEST], turns=41)
+    commands = [[folder / name / "bin/pytest", "-q", "test_one.py"] for name in ("ours", "bare")]
+    ours, bare = in_turns(folder, commands, turns=101)
     yield check("idle plugin / bare pytest", ours[0], bare[0], 1.05)
 
 
@@ -107,10 +114,10 @@ def pytest(folder):
         "import pytest\n@pytest.mark.parametrize('n', range(9000))\ndef test_it(n): pass"
     )
     commands = [[*WITH_PLUGIN, "--potato-dataset", "bench"], [*PYTEST, "empty.py"]]
-    ours, empty = in_turns(folder, commands)
+    ours, empty = in_turns(folder, commands, turns=15)
     yield check("pytest, 3,000 x 3 / 9,000 empty tests", ours[0], empty[0], 1.15)
     (folder / "conftest.py").write_text("def pytest_runtest_setup(): pass")
-    ours, empty = in_turns(folder, commands, turns=3)
+    ours, empty = in_turns(folder, commands, turns=9)
     print(f"  beside a per-test hook: {ours[0]:.2f} s against {empty[0]:.2f} s, {ours[0] / empty[0]:.2f}x")
 
 

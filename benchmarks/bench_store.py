@@ -133,12 +133,12 @@ def bench_reads_and_results(folder, storage):
 
 def bench_listing(folder, storage, results):
     """If listing read results, 100 of them an experiment would take longer than none."""
-    times = []
-    for size in (0, 100):
-        store = fresh(folder, storage)
+    stores = {size: fresh(folder / f"listing-{size}", storage) for size in (0, 100)}
+    for size, store in stores.items():
         for number in range(1000):
             store.experiments.save(experiment(f"e{number}"), results[:size])
-        times.append(best(store.experiments.list))
+    turns = [[cpu_seconds(store.experiments.list) for store in stores.values()] for _ in range(9)]
+    times = list(map(min, zip(*turns, strict=True)))
     print(
         f"{storage}: listing 1,000 experiments: {times[0]:.3f}s with no results, "
         f"{times[1]:.3f}s with 100 each ({times[1] / times[0]:.2f}x)"
