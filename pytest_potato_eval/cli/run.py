@@ -53,7 +53,9 @@ def command(
 def _plan(project: Project, options: RunOptions) -> list[SuiteRun]:
     runs = {}
     for name, ref in options.dataset_refs().items():
-        suites = suites_using(project, [name]) or [s for s in project.config.section("suites") if s == name]
+        suites = suites_using(project, {name: ref}) or [
+            s for s in project.config.section("suites") if s == name
+        ]
         if not suites:
             raise unused_dataset(project, name)
         for suite_name in suites:

@@ -30,14 +30,15 @@ def configured_datasets(project: Project) -> dict[str, str]:
     }
 
 
-def suites_using(project: Project, datasets: Iterable[str]) -> list[str]:
-    """A name means a stored dataset before it means a file's stem."""
-    configured, wanted = configured_datasets(project), set(datasets)
+def suites_using(project: Project, refs: Mapping[str, str | None]) -> list[str]:
+    """`refs` has each name's version, if any. A file has none, so NAME@prod leaves it to a stored NAME."""
+    configured, wanted = configured_datasets(project), set(refs)
     stored = {parse_ref(dataset)[0] for dataset in configured.values() if not is_file(dataset)}
+    pinned = {name for name in wanted & stored if refs[name] not in (None, "latest")}
     return [
         name
         for name, dataset in configured.items()
-        if names_of(dataset) & (wanted - stored if is_file(dataset) else wanted)
+        if names_of(dataset) & (wanted - pinned if is_file(dataset) else wanted)
     ]
 
 

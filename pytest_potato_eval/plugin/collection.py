@@ -122,7 +122,7 @@ class Collection:
         for dataset in self._invocation.options.dataset_refs():
             if any(dataset in names_of(job.suite.dataset) for job in self.jobs):
                 continue
-            if suites_using(project, [dataset]) or any(
+            if suites_using(project, {dataset: None}) or any(
                 dataset in names_of(seen) for seen in self._datasets_seen
             ):
                 raise PotatoEvalError(f"no example of {dataset!r} is selected, so nothing would be checked.")

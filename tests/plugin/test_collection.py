@@ -143,7 +143,7 @@ def test_the_installed_entry_point_loads_the_plugin(quiz):
     assert "80 passed" in quiz.workspace.run("pytest", "--potato-dataset", "quiz@prod").stdout
 
 
-def test_a_stored_dataset_comes_before_a_file_of_its_name(quiz):
+def test_only_a_version_tells_a_stored_dataset_from_a_file_of_its_name(quiz):
     quiz.workspace.write_jsonl("quiz.jsonl", [{"input": {"n": 1}, "expected": "2"}])
     suite = "{target: 'app:answer', evaluators: [exact_match], dataset: %s}"
     quiz.workspace.write("potato.yaml", f"suites: {{a: {suite % 'quiz'}, b: {suite % 'quiz.jsonl'}}}")
@@ -151,3 +151,5 @@ def test_a_stored_dataset_comes_before_a_file_of_its_name(quiz):
     assert quiz.suite["name"] == "a"
     quiz.plain_pytest("--potato-dataset=quiz.jsonl")
     assert quiz.suite["name"] == "b"
+    quiz.plain_pytest("--potato-dataset=quiz")
+    assert [suite["name"] for suite in quiz.report["suites"]] == ["a", "b"]

@@ -59,7 +59,7 @@ def optimize_export(
 
 def _configured_prompt(project: Project, dataset: str) -> str:
     prompts = configured_prompts(project)
-    paths = {prompts[suite] for suite in suites_using(project, [dataset]) if suite in prompts}
+    paths = {prompts[suite] for suite in suites_using(project, {dataset: None}) if suite in prompts}
     return plain(PromptFile.open(project, paths.pop()).text) if len(paths) == 1 else ""
 
 
