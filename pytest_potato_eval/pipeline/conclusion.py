@@ -36,9 +36,10 @@ def conclude(
     else:
         store.experiments.tag(experiment.id, tag)
         warnings = [
-            f"Warning: {tag} now has only {narrowed}, so no drop on its other examples will show."
+            f"Warning: {tag} now has only {narrowing(experiment, old.experiment) or 'some of its examples'}, "
+            "so no drop on its other examples will show."
             for old in baselines
-            if old.ref == tag and (narrowed := narrowing(experiment, old.experiment))
+            if old.ref == tag and len(old.chosen) < len(old.rows)
         ]
         return dataclasses.replace(verdict, tagged=tag, notes=(*verdict.notes, *warnings))
     return dataclasses.replace(verdict, notes=(*verdict.notes, f"Not tagged {tag!r}: {reason}."))

@@ -164,6 +164,8 @@ def test_a_run_warns_when_it_narrows_the_baseline(quiz):
     quiz.baseline()
     ran = quiz.pytest("--potato-filter", "category=maths", "--potato-tag", "baseline")
     assert "Warning: baseline now has only category=maths" in ran.stdout
+    wider = ["--potato-filter", "category=maths", "--potato-filter", "category=safety"]
+    assert "now has only" not in quiz.pytest(*wider, "--potato-tag", "baseline").stdout
 
 
 def test_a_run_warns_of_the_tag_that_it_replaces_uncompared(quiz):
