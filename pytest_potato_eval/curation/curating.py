@@ -137,7 +137,8 @@ def put_examples(
 
 def _clash(old: Example, new: Example) -> bool:
     """Whether they are two questions. Two copies of a trace may differ by the spans that one lacks."""
-    return old.inputs != new.inputs and not 0 < _spans(old) != _spans(new) > 0
+    are_traces = _spans(old) > 0 and _spans(new) > 0
+    return old.inputs != new.inputs and not (are_traces and _spans(old) != _spans(new))
 
 
 def _merged(old: Example | None, new: Example) -> Example:

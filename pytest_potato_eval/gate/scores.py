@@ -23,6 +23,8 @@ class Run:
     """One example's result, where it can be had without reading them all."""
 
     def results_for(self, example_ids: Collection[str]) -> dict[str, ExampleResult]:
+        if not example_ids:
+            return {}
         results = filter(None, map(self.lookup, example_ids)) if self.lookup else self.results()
         return {result.example.id: result for result in results if result.example.id in example_ids}
 

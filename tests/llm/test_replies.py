@@ -46,6 +46,7 @@ def test_a_string_is_kept_as_it_is(pieces):
     ("reply", "problem"),
     [
         ("PASS", "no JSON object"),
+        ("{}", "is a required"),
         ('{"why": "ok"}', "'score' is a required"),
         ('{"why": "ok", "score": 1.5}', "maximum"),
         ('{"why": "ok", "score": -1}', "minimum"),

@@ -84,7 +84,7 @@ def worst_examples(store: Store, experiment: Experiment, count: int) -> list[Exa
             f"No example of {experiment.id}{where} missed or fell: there is nothing to mend."
         )
     chosen = allowed[:count]
-    results = {result.example.id: result for result in run.results() if result.example.id in chosen}
+    results = run.results_for(chosen)
     return [results[item] for item in chosen]
 
 

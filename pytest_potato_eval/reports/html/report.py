@@ -12,8 +12,8 @@ from markupsafe import Markup
 
 from pytest_potato_eval.gate import Baseline, Verdict, ranking
 from pytest_potato_eval.gate.scores import Row, to_row
-from pytest_potato_eval.pipeline.baselines import load_baselines
-from pytest_potato_eval.records import BaselineRef, ExampleResult
+from pytest_potato_eval.pipeline.baselines import load_baselines, stored_run
+from pytest_potato_eval.records import BaselineRef
 from pytest_potato_eval.reports.html import environment
 from pytest_potato_eval.reports.html.examples import ExampleView, example_view
 from pytest_potato_eval.store import Store
@@ -54,11 +54,7 @@ def _listing(verdict: Verdict, rows: Sequence[Row], baseline: Baseline | None, s
         s for s in ranking.rank(verdict, rows, baseline, by) if s.fall or s.rise or s.errors or s.misses
     ]
     shown = {standing.row.id: standing for standing in notable[:MOST_EXAMPLES]}
-
-    def fetch(experiment_id: str) -> dict[str, ExampleResult]:
-        results = store.experiments.results(experiment_id) if shown else ()
-        return {result.example.id: result for result in results if result.example.id in shown}
-
-    new, old = fetch(experiment.id), fetch(baseline.experiment.id) if baseline else {}
+    new = stored_run(store, experiment).results_for(shown)
+    old = baseline.run.results_for(shown) if baseline else {}
     views = [example_view(s, experiment.metrics, by, new[key], old.get(key)) for key, s in shown.items()]
     return Listing(baseline, views, len(notable), len(rows))
