@@ -55,6 +55,7 @@ evaluators = [EqualsExpected(), Contains("answer"), EditDistance()]
 report = Dataset(name="bench", cases=cases, evaluators=evaluators).evaluate_sync(answer, progress=False)
 assert len(report.cases) == 3000 and not report.failures
 """
+EMPTY_TESTS = "import pytest\n@pytest.mark.parametrize('n', range(9000))\ndef test_it(n): pass"
 CHEAP = "[exact_match, {name: contains, params: {substring: answer}}, edit_distance]"
 
 
@@ -110,9 +111,6 @@ def idle(folder):
 
 def pytest(folder):
     add_suite(folder, "bench", 3000)
-    (folder / "empty.py").write_text(
-        "import pytest\n@pytest.mark.parametrize('n', range(9000))\ndef test_it(n): pass"
-    )
     commands = [[*WITH_PLUGIN, "--potato-dataset", "bench"], [*PYTEST, "empty.py"]]
     ours, empty = in_turns(folder, commands, turns=15)
     yield check("pytest, 3,000 x 3 / 9,000 empty tests", ours[0], empty[0], 1.15)
@@ -124,7 +122,9 @@ def pytest(folder):
 def run(folder):
     add_suite(folder, "bench", 3000)
     (folder / "theirs.py").write_text(PYDANTIC_EVALS)
-    ours, theirs = in_turns(folder, [[*RUN, "bench"], [sys.executable, "theirs.py"]])
+    commands = [[*RUN, "bench"], [*PYTEST, "empty.py"], [sys.executable, "theirs.py"]]
+    ours, empty, theirs = in_turns(folder, commands, turns=9)
+    yield check("potato-eval run, 3,000 x 3 / 9,000 empty tests", ours[0], empty[0], 0.15)
     yield check("potato-eval run / pydantic-evals", ours[0], theirs[0], 1 / 3)
 
 
@@ -158,6 +158,7 @@ def main():
         with tempfile.TemporaryDirectory() as path:
             folder = Path(path)
             (folder / "app.py").write_text(APP)
+            (folder / "empty.py").write_text(EMPTY_TESTS)
             (folder / "potato.yaml").write_text("suites:\n")
             met += benchmarks[name](folder)
     return 0 if all(met) else 1

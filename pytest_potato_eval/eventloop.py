@@ -11,7 +11,7 @@ import contextvars
 import os
 import sys
 import threading
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable
 from concurrent import futures
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -25,8 +25,7 @@ _BLOCKED_AFTER = 3.0
 
 _loop: asyncio.AbstractEventLoop | None = None
 _loop_lock = threading.Lock()
-# Inside `cancelling_at_timeout`, a future that is done once that block has timed out.
-_given_up: contextvars.ContextVar[futures.Future[None]] = contextvars.ContextVar("given_up")
+_block: contextvars.ContextVar[CancellingAtTimeout] = contextvars.ContextVar("block")
 
 
 def start_daemon(function: Callable[[], None]) -> None:
@@ -45,15 +44,15 @@ def result_of(awaitable: Awaitable[_T]) -> _T:
     """Run the awaitable on the loop and wait for it. Any thread may call this, the loop's own included."""
     import asyncio
 
-    loop, given_up = _started_loop(), _given_up.get(None)
+    loop, block = _started_loop(), _block.get(None)
     is_on_loop = asyncio._get_running_loop() is loop
-    if not is_on_loop and given_up is None and _is_blocked(loop):
+    if not is_on_loop and block is None and _is_blocked(loop):
         # This may be a thread that a coroutine started and now waits for, so the loop would never get to us.
         with futures.ThreadPoolExecutor(1) as pool:
             return pool.submit(asyncio.run, _awaited(awaitable)).result()
     future = submit(awaitable)
-    if given_up is not None:
-        given_up.add_done_callback(lambda _: future.cancel())
+    if block is not None:
+        block.add(future)
     try:
         if is_on_loop:
             _run_nested(loop, future)
@@ -62,18 +61,26 @@ def result_of(awaitable: Awaitable[_T]) -> _T:
         future.cancel()
 
 
-@contextlib.contextmanager
-def cancelling_at_timeout() -> Iterator[None]:
-    """If the block times out or is interrupted, cancel the `result_of` calls that were made within it."""
-    given_up: futures.Future[None] = futures.Future()
-    token = _given_up.set(given_up)
-    try:
-        yield
-    except (TimeoutError, KeyboardInterrupt):
-        given_up.set_result(None)
-        raise
-    finally:
-        _given_up.reset(token)
+class CancellingAtTimeout:
+    """If this block times out or is interrupted, cancel the `result_of` calls that were made within it."""
+
+    def __enter__(self) -> None:
+        self._futures: list[futures.Future[Any]] = []
+        self._has_given_up = False
+        self._token = _block.set(self)
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        _block.reset(self._token)
+        if kind is not None and issubclass(kind, TimeoutError | KeyboardInterrupt):
+            self._has_given_up = True
+            for future in self._futures:
+                future.cancel()
+
+    def add(self, future: futures.Future[Any]) -> None:
+        """An abandoned thread may call this after the block has ended."""
+        self._futures.append(future)
+        if self._has_given_up:
+            future.cancel()
 
 
 async def _awaited(awaitable: Awaitable[_T]) -> _T:

@@ -26,24 +26,26 @@ _PLACEHOLDERS = {"password", "postgres", "changeme", "disabled", "required", "pl
 _MASK = re.compile(r"\[masked:(\w+)\]")
 
 _hidden: set[str] = set()
-_names: tuple[int, list[str]] = (-1, [])
+_names: tuple[int, tuple[str, ...]] = (-1, ())
 """The size of the environment when it was last searched, and the variables that may hold a secret."""
 
 
 def _secrets() -> tuple[re.Pattern[str], Mapping[str, str]] | None:
     """The pattern for the current secrets, or None. Checked on each use: an app may load .env at any time."""
     global _names
-    if _names[0] != len(os.environ) or not all(name in os.environ for name in _names[1]):
-        names = [name for name in os.environ if _is_secret(name) or _ADDRESS_NAME.search(name.upper())]
-        _names = len(os.environ), names
-    return _compiled(tuple((name, os.environ.get(name, "")) for name in _names[1]))
+    size, names = _names
+    values = tuple(map(os.environ.get, names))
+    if size != len(os.environ) or None in values:
+        names = tuple(name for name in os.environ if _is_secret(name) or _ADDRESS_NAME.search(name.upper()))
+        _names, values = (len(os.environ), names), tuple(map(os.environ.get, names))
+    return _compiled(names, values)
 
 
 def hide_variable(name: str) -> None:
     """Treat this environment variable as a secret from now on, whatever its name."""
     global _names
     _hidden.add(name)
-    _names = -1, []
+    _names = -1, ()
 
 
 def _is_secret(name: str) -> bool:
@@ -60,11 +62,13 @@ def _secret_in(name: str, value: str) -> str:
 
 
 @functools.lru_cache(maxsize=4)
-def _compiled(variables: tuple[tuple[str, str], ...]) -> tuple[re.Pattern[str], Mapping[str, str]] | None:
+def _compiled(
+    names: tuple[str, ...], values: tuple[str | None, ...]
+) -> tuple[re.Pattern[str], Mapping[str, str]] | None:
     """A pattern for every spelling of every secret, and the variable that each spelling belongs to."""
     owners = {}
-    for name, value in sorted(variables, reverse=True):
-        secret = _secret_in(name, value)
+    for name, value in sorted(zip(names, values, strict=True), reverse=True):
+        secret = _secret_in(name, value or "")
         if len(secret) >= _MIN_SECRET_LENGTH and secret.lower() not in _PLACEHOLDERS:
             escaped = json.dumps(secret)[1:-1], repr(secret)[1:-1], quote(secret, "", errors="replace")
             owners.update(dict.fromkeys((secret, *escaped), re.sub(r"\W", "_", name)))

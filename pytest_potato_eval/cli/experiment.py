@@ -23,11 +23,10 @@ from pytest_potato_eval.pipeline.combinations import table_of
 from pytest_potato_eval.pipeline.marked_suites import with_suite
 from pytest_potato_eval.pipeline.options import RunOptions
 from pytest_potato_eval.pipeline.project import Project
-from pytest_potato_eval.pipeline.rescore import RESCORED
 from pytest_potato_eval.pipeline.rescore import rescore as rescore_outputs
 from pytest_potato_eval.pipeline.shards import find_shards
 from pytest_potato_eval.pipeline.shards import merge as merge_shards
-from pytest_potato_eval.records import BaselineRef, Experiment
+from pytest_potato_eval.records import RESCORED, BaselineRef, Experiment
 from pytest_potato_eval.reports.wording import number, stored_status
 from pytest_potato_eval.store.untracking import move_tag
 from pytest_potato_eval.text import plural

@@ -79,7 +79,9 @@ def check_params(function: Callable[..., Any], params: Mapping[str, Any], name: 
 
 def to_results(returned: Any, key: str) -> EvaluationResult | dict[str, EvaluationResult]:
     """As `to_result`, but a mapping of names to scores, or a list of keyed results, gives each by name."""
-    if type(returned) in (bool, float, int, EvaluationResult):  # The usual cases, quickly.
+    if type(returned) is EvaluationResult and _is_normal(returned, key):
+        return returned
+    if type(returned) in (bool, float, int, EvaluationResult):
         return to_result(returned, key)
     returned = _translated(returned, key)
     if isinstance(returned, Mapping):
@@ -96,6 +98,13 @@ def to_results(returned: Any, key: str) -> EvaluationResult | dict[str, Evaluati
             'the same. Return None to say "does not apply".'
         )
     return {name: dataclasses.replace(to_result(item, f"{key}: {name}"), key=name) for name, item in named}
+
+
+def _is_normal(result: EvaluationResult, key: str) -> bool:
+    """Whether `to_result` would have nothing to change or to refuse, as with any built-in's result."""
+    score = result.score
+    is_score = type(score) is float and -LARGEST_SCORE <= score <= LARGEST_SCORE
+    return is_score and result.key == key and type(result.comment) is str and type(result.metadata) is dict
 
 
 def _translated(returned: Any, key: str) -> Any:
@@ -137,8 +146,6 @@ def to_result(returned: Any, key: str) -> EvaluationResult:
     score = _to_score(returned.value if returned.score is None else returned.score, key)
     if not isinstance(returned.comment, str | None) or not isinstance(returned.metadata, dict | None):
         raise UnscorableError(f"{key} returned a result whose comment is not text or metadata not a dict.")
-    if returned.key == key and score is returned.score and None not in (returned.comment, returned.metadata):
-        return returned
     comment, metadata = returned.comment or "", returned.metadata or {}
     return dataclasses.replace(returned, key=key, score=score, comment=comment, metadata=metadata)
 

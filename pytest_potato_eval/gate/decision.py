@@ -16,7 +16,7 @@ from pytest_potato_eval.gate.pairing import Baseline, gain, line_up, min_effect
 from pytest_potato_eval.gate.rules import MUST_PASS, Findings, rules_wanting_more, violations
 from pytest_potato_eval.gate.scores import ExperimentResults, Row, to_row
 from pytest_potato_eval.gate.verdicts import Comparison, MetricVerdict, Verdict
-from pytest_potato_eval.records import Aggregate, Experiment, GatePolicy
+from pytest_potato_eval.records import RESCORED, Aggregate, Experiment, GatePolicy
 from pytest_potato_eval.stats.whole_run import AggregateError
 from pytest_potato_eval.text import plural
 
@@ -182,7 +182,7 @@ def _comparison(
 
 def _age(baseline: Experiment, experiment: Experiment) -> str:
     try:
-        made = baseline.provenance.get("rescored", {}).get("outputs_at", baseline.created_at)
+        made = baseline.provenance.get(RESCORED, {}).get("outputs_at", baseline.created_at)
         then, now = map(datetime.fromisoformat, (made, experiment.created_at))
         minutes = int((now - then).total_seconds() // 60)
     except (ValueError, TypeError):  # An experiment that another tool wrote may have any time.

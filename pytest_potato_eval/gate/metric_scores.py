@@ -132,7 +132,8 @@ class MetricScores:
     @functools.cached_property
     def varies(self) -> bool:
         """Whether some example's repeats disagree, in either run."""
-        return any(len(set(scores)) > 1 for e in self.entries for scores in (e.new_scores, e.old_scores))
+        repeated = [e for e in self.entries if len(e.new_scores) > 1 or len(e.old_scores) > 1]
+        return any(len(set(scores)) > 1 for e in repeated for scores in (e.new_scores, e.old_scores))
 
     @property
     def change(self) -> EvaluatorChange:

@@ -107,7 +107,7 @@ def _outcome(metric: MetricSpec, policy: GatePolicy, change: stats.Change) -> tu
 
 def _repeat_findings(scores: MetricScores) -> dict[str, Any]:
     metric = scores.metric
-    if metric.pass_at is None or all(entry.new.trials < 2 for entry in scores.entries):
+    if metric.pass_at is None or all(e.row.repeats < 2 or e.new.trials < 2 for e in scores.entries):
         return {}
 
     def passes(values: Iterable[float]) -> int:

@@ -77,7 +77,14 @@ def _baseline_notes(experiment: Experiment, baseline: Baseline) -> Iterator[str]
         yield f"Warning: {baseline.ref} is part of a run, so examples that it lacks count as added."
     elif narrowed := narrowing(old, experiment):
         yield f"Warning: {baseline.ref} ran only {narrowed}, so other examples count as added."
-    if errored := sum(any(cell.errors for cell in row.cells.values()) for row in baseline.rows.values()):
+    if errored := len(
+        {
+            row.id
+            for row in baseline.rows.values()
+            for cell in row.cells.values()
+            if cell.faults or cell.outages
+        }
+    ):
         count = plural(errored, "example")
         yield f"Warning: {baseline.ref} has errors on {count}, where a drop may not show."
 

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from operator import methodcaller
 from typing import NamedTuple
 
 from pytest_potato_eval.datasets import select
@@ -86,7 +88,7 @@ def line_up(
     rows: Iterable[Row], metric: MetricSpec, policy: GatePolicy, baseline: Baseline | None
 ) -> list[Entry]:
     change = baseline.experiment.change_of(metric) if baseline else EvaluatorChange.NEW
-    found = list(_cells(rows, metric, baseline))
+    found = _cells(rows, metric, baseline)
     is_doubted = _doubt(metric, change, found) is not None
     keeps_stored, lined = change.keeps_stored_scores, []
     for row, new, stored, again in found:
@@ -101,6 +103,11 @@ def line_up(
         worst = _worst(metric, [value for cell in cells for value in cell.values])
     entries = []
     for row, new, old, lost in lined:
+        if worst is None and not (lost or row.draws):  # The usual case, quickly.
+            now, before = new.values, old.values if old else []
+            errors = new.faults + new.outages
+            entries.append(Entry(row, new, old, mean_of(now), mean_of(before), errors, now, before))
+            continue
         is_shared = bool(row.draws and baseline and old and _shares_draws(row, baseline.rows[row.id], old))
         if old and is_shared:
             old = dataclasses.replace(
@@ -132,13 +139,16 @@ def _without_jitter(now: float, before: float) -> float:
 def second_reading(entries: Sequence[Entry], metric: MetricSpec, baseline: Baseline) -> SecondReading | None:
     """Other scores for the baseline than those in `entries`, where it is unclear which are right."""
     change = baseline.experiment.change_of(metric)
-    found = list(_cells((entry.row for entry in entries), metric, baseline))
+    found = _cells([entry.row for entry in entries if entry.row.rescored], metric, baseline)
+    may_drift = metric.version is None and metric.code_digest and not any(again for *_, again in found)
+    if not (found or may_drift):
+        return None
     before = {pair.entry.row.id: pair.before for pair in pairs_of(entries)}
     if doubt := _doubt(metric, change, found):
         again = {row.id: cell.mean for row, _, _, cell in found if cell and row.id in before}
         scores = {name: (before[name], score) for name, score in again.items() if score is not None}
         return rescored_reading(change, doubt, scores)
-    if metric.version is not None or not metric.code_digest or any(again for *_, again in found):
+    if not may_drift:
         return None
     same = {
         entry.row.id: (old, new)
@@ -151,16 +161,19 @@ def second_reading(entries: Sequence[Entry], metric: MetricSpec, baseline: Basel
 _Cells = tuple[Row, Cell, Cell | None, Cell | None]
 
 
-def _cells(rows: Iterable[Row], metric: MetricSpec, baseline: Baseline | None) -> Iterator[_Cells]:
+def _cells(rows: Iterable[Row], metric: MetricSpec, baseline: Baseline | None) -> list[_Cells]:
     """Each row with its cell, the baseline's stored cell, and the baseline's rescored cell."""
+    cell_in = functools.partial(cell_of, metric=metric) if metric.of else methodcaller("get", metric.key)
+    found: list[_Cells] = []
     for row in rows:
-        if (new := cell_of(row.cells, metric)) is None:  # Not selected in this run.
+        if (new := cell_in(row.cells)) is None:  # Not selected in this run.
             continue
         if baseline and (old := baseline.row_for(row)):
-            again = row.rescored.get(baseline.experiment.id)
-            yield row, new, cell_of(old.cells, metric), cell_of(again, metric) if again else None
+            again = row.rescored and row.rescored.get(baseline.experiment.id)
+            found.append((row, new, cell_in(old.cells), cell_in(again) if again else None))
         else:
-            yield row, new, None, None
+            found.append((row, new, None, None))
+    return found
 
 
 def _doubt(metric: MetricSpec, change: EvaluatorChange, found: Sequence[_Cells]) -> tuple[str, str] | None:

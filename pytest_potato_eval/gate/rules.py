@@ -283,8 +283,9 @@ class ErrorRate(Rule):
 
     def check(self, findings: Findings) -> str | None:
         entries, limit = findings.scores.entries, findings.scores.policy.max_error_rate
-        errors, trials = sum(entry.errors for entry in entries), sum(entry.new.trials for entry in entries)
-        if not errors or errors / trials <= limit + DUST:
+        if not (errors := sum(entry.errors for entry in entries)):
+            return None
+        if errors / (trials := sum(entry.new.trials for entry in entries)) <= limit + DUST:
             return None
         first = next(entry for entry in entries if entry.errors)
         return (

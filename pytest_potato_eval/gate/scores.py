@@ -13,10 +13,12 @@ from pytest_potato_eval.records import (
     NAMED,
     SCORE_BEFORE_TARGET,
     TALLY,
+    Example,
     ExampleResult,
     Experiment,
     GatePolicy,
     ModelCall,
+    Score,
     Trial,
 )
 from pytest_potato_eval.text import as_text
@@ -105,63 +107,83 @@ class Row(NamedTuple):
 
 
 def to_row(result: ExampleResult, policy: GatePolicy) -> Row:
-    example, calls = result.example, result.model_calls()
+    """This runs for every example of a run and of its baselines, so it skips what a suite does not use."""
+    example, trials, calls = result.example, result.trials, result.model_calls()
     group = example.lookup(policy.cluster_by) if policy.cluster_by else None
     return Row(
-        id=example.id,
-        fingerprint=example.fingerprint(),
-        cells=_cells(result.trials),
-        rescored={ref: _cells(trials) for ref, trials in result.rescored.items()},
-        slices=tuple(name for key in policy.slice_by for name in _slices(key, example.lookup(key))),
-        cluster=("example", example.id) if group is None else ("group", as_text(group)),
-        must_pass=any(select([example], filters=[condition]) for condition in policy.must_pass),
-        repeats=len(result.trials),
-        masked=tuple(name for trial in result.trials for name in trial.masked),
-        outputs=_output_hashes(result.trials),
-        calls=calls or (),
-        draws=tuple(trial.calls[0].draw if trial.calls else "" for trial in result.trials) if calls else (),
+        example.id,
+        example.fingerprint(),
+        _cells(trials),
+        {ref: _cells(again) for ref, again in result.rescored.items()} if result.rescored else {},
+        _slices(example, policy.slice_by) if policy.slice_by else (),
+        ("example", example.id) if group is None else ("group", as_text(group)),
+        _must_pass(example, policy) if policy.must_pass else False,
+        len(trials),
+        tuple([name for trial in trials for name in trial.masked]),
+        _output_hashes(trials),
+        calls or (),
+        tuple(trial.calls[0].draw if trial.calls else "" for trial in trials) if calls else (),
     )
+
+
+def _must_pass(example: Example, policy: GatePolicy) -> bool:
+    return any(select([example], filters=[condition]) for condition in policy.must_pass)
 
 
 def _output_hashes(trials: Sequence[Trial]) -> tuple[int, ...]:
-    texts = [trial.outputs if type(trial.outputs) is str else repr(trial.outputs) for trial in trials]
-    is_whole = not any(
-        t.error or (t.converted and UNREADABLE in text) for t, text in zip(trials, texts, strict=True)
-    )
-    return tuple(sorted(map(hash, texts))) if is_whole else ()
+    hashes = []
+    for trial in trials:
+        text = trial.outputs if type(trial.outputs) is str else repr(trial.outputs)
+        if trial.error or (trial.converted and UNREADABLE in text):
+            return ()
+        hashes.append(hash(text))
+    return tuple(sorted(hashes))
 
 
 def _cells(trials: Sequence[Trial]) -> dict[str, Cell]:
     cells: dict[str, Cell] = {}
     for trial in trials:
         for score in trial.scores:
-            cell = cells.get(score.key) or cells.setdefault(score.key, Cell())
+            if (cell := cells.get(score.key)) is None:
+                cell = cells[score.key] = Cell([])
             cell.metric = score.metric
-            if score.error:
-                cell.error = cell.error or score.error.message[:500]
-                if score.error.says_nothing_of_quality:
-                    cell.outages += 1
-                else:
-                    cell.faults += 1
-            elif score.score is None and score.metadata.keys() & {LEFT_OUT, NAMED}:
-                cell.left_out += LEFT_OUT in score.metadata
-                cell.named += NAMED in score.metadata
-            elif score.score is None:
-                cell.skips += 1
-                cell.declined += trial.converted and trial.outputs is None
-                cell.skip_reason = score.comment[:500]
+            if score.score is None or score.error or score.metadata:
+                _add_unusual(cell, score, trial)
             else:
                 cell.values.append(score.score)
-                if TALLY in score.metadata:
-                    cell.tallies += (score.metadata[TALLY],)
-            if SCORE_BEFORE_TARGET in score.metadata:
-                early, late = score.metadata[SCORE_BEFORE_TARGET], score.score
-                # An error or no score counts as lower than any score.
-                cell.shifts += (-1.0 if late is None else 1.0 if early is None else late - early,)
     return cells
 
 
-def _slices(key: str, value: Any) -> list[str]:
+def _add_unusual(cell: Cell, score: Score, trial: Trial) -> None:
+    """Count a score that is more than a number: an error, a skip, or one with metadata."""
+    if score.error:
+        cell.error = cell.error or score.error.message[:500]
+        if score.error.says_nothing_of_quality:
+            cell.outages += 1
+        else:
+            cell.faults += 1
+    elif score.score is None and score.metadata.keys() & {LEFT_OUT, NAMED}:
+        cell.left_out += LEFT_OUT in score.metadata
+        cell.named += NAMED in score.metadata
+    elif score.score is None:
+        cell.skips += 1
+        cell.declined += trial.converted and trial.outputs is None
+        cell.skip_reason = score.comment[:500]
+    else:
+        cell.values.append(score.score)
+        if TALLY in score.metadata:
+            cell.tallies += (score.metadata[TALLY],)
+    if SCORE_BEFORE_TARGET in score.metadata:
+        early, late = score.metadata[SCORE_BEFORE_TARGET], score.score
+        # An error or no score counts as lower than any score.
+        cell.shifts += (-1.0 if late is None else 1.0 if early is None else late - early,)
+
+
+def _slices(example: Example, keys: Sequence[str]) -> tuple[str, ...]:
+    return tuple(name for key in keys for name in _slices_of(key, example.lookup(key)))
+
+
+def _slices_of(key: str, value: Any) -> list[str]:
     values = value if isinstance(value, list) else [value]
     return sorted(
         {f"{key}={NO_VALUE if item is None else as_text(item).strip()}" for item in values or [None]}

@@ -19,7 +19,7 @@ _MARK = re.compile(f"({OPENING})|{CLOSING}", re.IGNORECASE)
 
 
 def has_thinking_mark(text: str) -> bool:
-    return _MARK.search(text) is not None
+    return ("<" in text or "[" in text or "◁" in text) and _MARK.search(text) is not None
 
 
 def without_thinking(text: str) -> str:

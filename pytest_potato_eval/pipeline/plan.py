@@ -16,7 +16,7 @@ from pytest_potato_eval.pipeline.baselines import NO_BASELINE, resolve_baselines
 from pytest_potato_eval.pipeline.options import RunOptions
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.pipeline.suite_examples import Selection
-from pytest_potato_eval.records import PASSED, ExampleResult, Experiment, new_experiment_id, now
+from pytest_potato_eval.records import PASSED, RESCORED, ExampleResult, Experiment, new_experiment_id, now
 from pytest_potato_eval.runner.journal import Journal, change_since
 from pytest_potato_eval.runner.limits import Budget, Limits, Pacer
 from pytest_potato_eval.runner.provenance import provenance
@@ -181,7 +181,7 @@ def earlier_results(
         return (), "There was nothing to resume."
     runs = (run for run in project.store.experiments.list(experiment.suite) if run.shard == experiment.shard)
     last = max(
-        (run for run in runs if "rescored" not in run.provenance),
+        (run for run in runs if RESCORED not in run.provenance),
         key=lambda run: run.created_at,
         default=None,
     )

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import tempfile
 import time
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -20,7 +19,7 @@ from pytest_potato_eval.pipeline.plan import plan_run
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.pipeline.running import conclude
 from pytest_potato_eval.pipeline.suite_examples import Selection, check_names
-from pytest_potato_eval.records import EvaluatorChange, Example, ExampleResult, Experiment, Trial
+from pytest_potato_eval.records import RESCORED, EvaluatorChange, Example, ExampleResult, Experiment, Trial
 from pytest_potato_eval.records.usage import ModelCall, spending_of
 from pytest_potato_eval.runner.calling import LookAhead
 from pytest_potato_eval.runner.journal import Spool
@@ -30,12 +29,6 @@ from pytest_potato_eval.runner.suite import Suite
 from pytest_potato_eval.runner.suite_metrics import Metric
 from pytest_potato_eval.runner.trials import failed_trial, skipped_trial, without_secrets
 from pytest_potato_eval.text import some
-
-RESCORED = "rescored"
-"""The key in a rescored experiment's provenance that says when, and from what, it was made.
-
-The rest of its provenance is that of the run that produced the outputs.
-"""
 
 
 def origin_of(experiment: Experiment) -> tuple[str, str]:
@@ -89,10 +82,7 @@ def rescore(source: Experiment, options: RunOptions, project: Project, suite: Su
 
 
 def _spool(stack: contextlib.ExitStack, results: Iterable[ExampleResult]) -> Spool:
-    spool = Spool(stack.enter_context(tempfile.TemporaryFile()))  # noqa: SIM115
-    for result in results:
-        spool.add(result)
-    return spool
+    return stack.enter_context(contextlib.closing(Spool.of(results)))
 
 
 def _plan(

@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from pytest_potato_eval.gate import (
     Baseline,
@@ -33,6 +33,7 @@ from pytest_potato_eval.runner.limits import LimitReached
 from pytest_potato_eval.runner.suite import Suite
 from pytest_potato_eval.store import Store
 from pytest_potato_eval.store.local import Local
+from pytest_potato_eval.store.summaries import EncodedResult
 from pytest_potato_eval.store.untracking import move_tag
 
 
@@ -199,7 +200,8 @@ class Recorder:
         )
         run = ExperimentResults(experiment, self._results, self._spool.get)
         try:
-            verdict = conclude(self._store, run, rows, self._baselines, self._options.tag)
+            lines = (self._spool.line(name) for name in plan.example_ids if name in self._rows)
+            verdict = conclude(self._store, run, rows, self._baselines, self._options.tag, lines)
         finally:
             self._spool.close()
         if not problems and (experiment.complete or stopped_early):
@@ -220,11 +222,17 @@ class Recorder:
 
 @gc_paused()
 def conclude(
-    store: Store, run: ExperimentResults, rows: Sequence[Row], baselines: Sequence[Baseline], tag: str | None
+    store: Store,
+    run: ExperimentResults,
+    rows: Sequence[Row],
+    baselines: Sequence[Baseline],
+    tag: str | None,
+    lines: Iterable[EncodedResult] | None = None,
 ) -> Verdict:
     """Compare the scores in `rows` with the baselines, and save the experiment.
 
-    It is given `tag` only if it is complete, is not a shard and did not fail.
+    It is given `tag` only if it is complete, is not a shard and did not fail. `lines` are the run's
+    results, where they are at hand as JSON.
     """
     spending = spending_of(call for row in rows for call in row.calls)
     experiment = with_named_scores(run.experiment, rows, (baseline.experiment for baseline in baselines))
@@ -236,7 +244,7 @@ def conclude(
         aggregates=aggregates(run.experiment, rows),
         passed=verdict.passed,
     )
-    store.experiments.save(experiment, run.results())
+    store.experiments.save(experiment, run.results() if lines is None else lines)
     verdict = dataclasses.replace(verdict, experiment=experiment)
     if tag is None:
         return verdict

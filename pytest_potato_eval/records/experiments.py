@@ -24,6 +24,12 @@ MEASURES = ("latency", "tokens", "cost")
 PASSED = "passed"
 """The metric that is 1 where the target's asserts held, and 0 where one failed."""
 
+RESCORED = "rescored"
+"""The key in a rescored experiment's provenance that says when, and from what, it was made.
+
+The rest of its provenance is that of the run that produced the outputs.
+"""
+
 INLINE = "inline-"
 """It starts the version of a dataset that is given in code: as a list, or as a test's parameters."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -100,7 +101,7 @@ class Score:
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> Score:
-        refuse_unknown(data, fields_of(cls))
+        refuse_unknown(data, _SCORE_FIELDS)
         return cls(
             key=data["key"],
             score=data["score"],
@@ -151,7 +152,7 @@ class Trial:
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> Trial:
-        refuse_unknown(data, fields_of(cls))
+        refuse_unknown(data, _TRIAL_FIELDS)
         return cls(
             outputs=data["outputs"],
             scores=tuple(map(Score.from_json, data["scores"])),
@@ -184,9 +185,8 @@ class ExampleResult:
     def model_calls(self) -> list[tuple[bool, ModelCall]]:
         """Every model call behind this result, each with whether an evaluator made it."""
         calls = [(False, call) for trial in self.trials for call in trial.calls]
-        for trials in (self.trials, *self.rescored.values()):
-            calls += [(True, call) for trial in trials for score in trial.scores for call in score.calls]
-        return calls
+        scored = itertools.chain(self.trials, *self.rescored.values())
+        return calls + [(True, call) for trial in scored for score in trial.scores for call in score.calls]
 
     def mean(self, key: str) -> float | None:
         """One metric's score, averaged over the repeats that have one."""
@@ -201,12 +201,17 @@ class ExampleResult:
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> ExampleResult:
-        refuse_unknown(data, fields_of(cls))
-        refuse_unknown(data["example"], fields_of(Example))
+        refuse_unknown(data, _RESULT_FIELDS)
+        refuse_unknown(data["example"], _EXAMPLE_FIELDS)
         return cls(
             example=Example.from_json(data["example"]),
             trials=tuple(map(Trial.from_json, data["trials"])),
-            rescored={
-                ref: tuple(map(Trial.from_json, trials)) for ref, trials in data.get("rescored", {}).items()
-            },
+            rescored={ref: tuple(map(Trial.from_json, trials)) for ref, trials in data["rescored"].items()}
+            if "rescored" in data
+            else {},
         )
+
+
+_SCORE_FIELDS, _TRIAL_FIELDS, _RESULT_FIELDS, _EXAMPLE_FIELDS = map(
+    fields_of, (Score, Trial, ExampleResult, Example)
+)

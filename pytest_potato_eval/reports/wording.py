@@ -14,7 +14,7 @@ from pytest_potato_eval.outputs.calls import ToolCall
 from pytest_potato_eval.outputs.reading import ANSWER_KEYS, read_json
 from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG
 from pytest_potato_eval.pipeline.project import is_file
-from pytest_potato_eval.records import INLINE, Experiment
+from pytest_potato_eval.records import INLINE, RESCORED, Experiment
 from pytest_potato_eval.text import as_text, one_line, plural, some
 
 _IDS_SHOWN = 8
@@ -258,7 +258,7 @@ def spending_lines(experiment: Experiment) -> Iterator[str]:
             f" The cost of {some(unpriced)} is not known." if unpriced else ""
         )
     replayed = sum(spent.replayed for spent in experiment.spending)
-    if replayed and "rescored" not in experiment.provenance:
+    if replayed and RESCORED not in experiment.provenance:
         total = sum(spent.calls for spent in experiment.spending if not spent.by_evaluators)
         saved = sum(spent.saved for spent in experiment.spending)
         yield (

@@ -11,7 +11,7 @@ from concurrent import futures
 from concurrent.futures import Future
 from typing import Any, Generic, TypeVar
 
-from pytest_potato_eval.eventloop import cancelling_at_timeout, start_daemon, submit
+from pytest_potato_eval.eventloop import CancellingAtTimeout, start_daemon, submit
 
 _T = TypeVar("_T")
 
@@ -35,7 +35,7 @@ def settle(future: futures.Future[_T], function: Callable[[], _T]) -> None:
 def call(function: Callable[[], Any], timeout: float | None) -> tuple[Any, float]:
     """Call the function, and await its value if need be. Returns the value and the seconds that it took."""
     started = time.perf_counter()
-    with cancelling_at_timeout():
+    with CancellingAtTimeout():
         if timeout is None:
             value = function()
         else:
@@ -43,7 +43,7 @@ def call(function: Callable[[], Any], timeout: float | None) -> tuple[Any, float
             future.set_running_or_notify_cancel()  # A thread cannot be cancelled, only abandoned.
             start_daemon(lambda: settle(future, function))
             value = _wait(future, started, timeout)
-        if inspect.isawaitable(value):
+        if type(value) is not str and inspect.isawaitable(value):
             value = _wait(submit(value), started, timeout)
     return value, time.perf_counter() - started
 

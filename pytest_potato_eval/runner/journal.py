@@ -8,15 +8,18 @@ from __future__ import annotations
 
 import contextlib
 import json
+import tempfile
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
 from pytest_potato_eval.errors import DamagedStoreError, PotatoEvalError
+from pytest_potato_eval.files.atomic import utf8
 from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.records import ExampleResult, Experiment
+from pytest_potato_eval.store.summaries import EncodedResult
 
 FORMAT = 1
 
@@ -107,7 +110,8 @@ def _entries(path: Path) -> Iterator[Any]:
                 ) from None
 
 
-_encode = json.JSONEncoder(check_circular=False, separators=(",", ":")).encode
+_encode = json.JSONEncoder(check_circular=False, ensure_ascii=False).encode
+"""As the store encodes a result, except that NaN passes: another tool's experiment may hold one."""
 
 
 class Spool:
@@ -121,6 +125,25 @@ class Spool:
         self._offsets: dict[str, int] = {}
         self._lock = threading.Lock()
 
+    @classmethod
+    def of(cls, results: Iterable[ExampleResult] = ()) -> Spool:
+        """A spool in a temporary file.
+
+        Of several results for one example, it keeps that with most repeats.
+        """
+        spool = cls(tempfile.TemporaryFile())  # noqa: SIM115
+        try:
+            repeats: dict[str, int] = {}
+            for result in results:
+                # A resumed run goes through the early rounds again, so a later result may have fewer repeats.
+                if len(result.trials) >= repeats.get(result.example.id, 0):
+                    repeats[result.example.id] = len(result.trials)
+                    spool.add(result)
+        except BaseException:
+            spool.close()
+            raise
+        return spool
+
     def __contains__(self, example_id: str) -> bool:
         return example_id in self._offsets
 
@@ -129,7 +152,7 @@ class Spool:
 
     def add(self, result: ExampleResult) -> None:
         """Once this returns, the result survives the death of the process."""
-        line = f"{_encode(result.to_json())}\n".encode("ascii")
+        line = utf8(f"{_encode(result.to_json())}\n")
         with self._lock:
             offset = self._file.seek(0, 2)
             self._file.write(line)
@@ -139,10 +162,13 @@ class Spool:
     def get(self, example_id: str) -> ExampleResult | None:
         if example_id not in self._offsets:
             return None
+        return ExampleResult.from_json(json.loads(self.line(example_id)))
+
+    def line(self, example_id: str) -> EncodedResult:
+        """The result as the store takes it, which spares parsing it only to encode it again."""
         with self._lock:
             self._file.seek(self._offsets[example_id])
-            line = self._file.readline()
-        return ExampleResult.from_json(json.loads(line.decode("ascii")))
+            return EncodedResult(self._file.readline()[:-1], "utf-8")
 
     def close(self) -> None:
         with self._lock:

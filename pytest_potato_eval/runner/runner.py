@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import tempfile
 from collections.abc import Collection, Iterable, Sequence
 from typing import Protocol
 
@@ -47,13 +46,13 @@ class Runner:
 
     def reuse(self, results: Iterable[ExampleResult], *, retry_errors: bool = False) -> int:
         """Keep an earlier run's results for `run` to return, or to mend. Returns how many there are."""
-        self._earlier, self._retries_errors = _spool(results), retry_errors
+        self._earlier, self._retries_errors = Spool.of(results), retry_errors
         return len(self._earlier)
 
     def rescore(self, baseline: Experiment, results: Iterable[ExampleResult]) -> None:
         """Score the baseline's stored outputs too, with each evaluator that is new or changed since."""
         if any(may_need_rescoring(baseline, metric) for metric in self.suite.metrics):
-            self._outdated[baseline.id] = (_spool(results), baseline)
+            self._outdated[baseline.id] = (Spool.of(results), baseline)
 
     def run(
         self,
@@ -84,6 +83,10 @@ class Runner:
         wanted = self.repeats_due(example, recorder)
         target = target or suite.target or recorded_outputs
         timeout = None if times_itself else suite.timeout
+        if not (begun or recorder or one_repeat or self._earlier or self._outdated or self._set_up):
+            suite.limits.budget.reserve(wanted)  # The usual case: there is nothing to reuse or to rescore.
+            fresh = [run_trial(suite, example, n, metrics, target, timeout) for n in range(wanted)]
+            return _result(example, [without_secrets(trial) for trial in fresh], {})
         own = begun or _if_whole(recorder.result_of(example.id) if recorder else None, metrics)
         earlier = _if_whole(self._earlier.get(example.id) if self._earlier else None, metrics)
         trials = list(own.trials[:wanted]) if own else []
@@ -136,8 +139,9 @@ class Runner:
         must_pass = any(select([example], filters=[condition]) for condition in self.suite.policy.must_pass)
         return self.suite.most_repeats if must_pass else recorder.rounds
 
-    def _metrics(self, keys: Collection[str] | None) -> list[Metric]:
-        return [metric for metric in self.suite.metrics if keys is None or metric.spec.key in keys]
+    def _metrics(self, keys: Collection[str] | None) -> Sequence[Metric]:
+        metrics = self.suite.metrics
+        return metrics if keys is None else [metric for metric in metrics if metric.spec.key in keys]
 
     def _kept(self, trial: Trial) -> Trial | None:
         """An earlier run's trial, or None if the target must be called again to mend an error in it."""
@@ -196,18 +200,3 @@ def _result(
         metadata = {key: value for key, value in example.metadata.items() if key != "outputs"}
         example = dataclasses.replace(example, metadata=metadata)
     return ExampleResult(example=example, trials=tuple(trials), rescored=rescored)
-
-
-def _spool(results: Iterable[ExampleResult]) -> Spool:
-    spool = Spool(tempfile.TemporaryFile())  # noqa: SIM115
-    try:
-        repeats: dict[str, int] = {}
-        for result in results:
-            # A resumed run goes through the early rounds again, so a later result may have fewer repeats.
-            if len(result.trials) >= repeats.get(result.example.id, 0):
-                repeats[result.example.id] = len(result.trials)
-                spool.add(result)
-    except BaseException:
-        spool.close()
-        raise
-    return spool

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import os
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -46,24 +46,35 @@ def score_outputs(
         "example": example,
         "repeat": repeat,
     }
-    doubtful = [metric for metric in metrics if metric.when or trial.outputs is None]
-    scores = {m.spec.key: [left_out] for m in doubtful if (left_out := _left_out(m, example, trial))}
-    due = [metric for metric in metrics if metric.spec.key not in scores] if scores else metrics
-    # Built-ins run first, before a user's evaluator can change the output.
-    scores.update({m.spec.key: _score(suite, m, trial, given.get) for m in due if m.is_ours})
-    theirs = [metric for metric in due if not metric.is_ours]
-    readers = sum("outputs" in metric.arguments for metric in theirs) * (1 + suite.retries)
-    live = LiveOutput(outputs) if trial.converted and readers > 1 else None
+    scores: dict[str, list[Score]] = {}
+    theirs = []
+    for metric in metrics:
+        if (metric.when or trial.outputs is None) and (left_out := _left_out(metric, example, trial)):
+            scores[metric.spec.key] = [left_out]
+        elif metric.is_ours:  # Built-ins run first, before a user's evaluator can change the output.
+            scores[metric.spec.key] = _score(suite, metric, trial, given.get)
+        else:
+            theirs.append(metric)
+    if theirs:
+        scores.update(_their_scores(suite, theirs, trial, given))
+    found = [score for metric in metrics for score in scores[metric.spec.key]]
+    return tuple(found if len(found) == len(metrics) else _without_clashes(suite, found))
+
+
+def _their_scores(
+    suite: Suite, metrics: Sequence[Metric], trial: Trial, given: Mapping[str, Any]
+) -> Iterator[tuple[str, list[Score]]]:
+    """The scores of users' own evaluators, each of which gets its own copy of the arguments."""
+    readers = sum("outputs" in metric.arguments for metric in metrics) * (1 + suite.retries)
+    live = LiveOutput(given["outputs"]) if trial.converted and readers > 1 else None
 
     def own_copy(key: str, name: str) -> Any:
         if name == "outputs" and trial.converted:
-            return live.hand_to(key) if live else outputs
-        return own_copy_of(example) if name == "example" else copy_of(given[name])
+            return live.hand_to(key) if live else given[name]
+        return own_copy_of(given[name]) if name == "example" else copy_of(given[name])
 
-    for metric in theirs:
-        scores[metric.spec.key] = _score(suite, metric, trial, functools.partial(own_copy, metric.spec.key))
-    found = [score for metric in metrics for score in scores[metric.spec.key]]
-    return tuple(found if len(found) == len(metrics) else _without_clashes(suite, found))
+    for metric in metrics:
+        yield metric.spec.key, _score(suite, metric, trial, functools.partial(own_copy, metric.spec.key))
 
 
 def _left_out(metric: Metric, example: Example, trial: Trial) -> Score | None:
@@ -118,7 +129,7 @@ def _score(suite: Suite, metric: Metric, trial: Trial, argument: Callable[[str],
                 suite.limits.budget.book(calls := tries.calls)
         result = to_results(returned, key)
         if not isinstance(result, dict):
-            return [_as_score(key, result, calls=calls)]
+            return [_as_score(key, result, calls)]
         # With a `key` of its own, one function can serve twice.
         prefix = "" if key == metric.spec.evaluator else f"{key}."
         named = [_as_score(prefix + name, one, metric={"of": key}) for name, one in result.items()]
@@ -133,14 +144,20 @@ def _score(suite: Suite, metric: Metric, trial: Trial, argument: Callable[[str],
         return [Score(key=key, error=as_failure(error, suite.root, outage), calls=calls)]
 
 
-def _as_score(key: str, result: EvaluationResult, **fields: Any) -> Score:
+def _as_score(
+    key: str,
+    result: EvaluationResult,
+    calls: tuple[ModelCall, ...] = (),
+    metric: dict[str, Any] | None = None,
+) -> Score:
     return Score(
         key=key,
         score=result.score,
         value=snapshot(result.value),
         comment=str(result.comment or ""),
         metadata=snapshot(result.metadata) if result.metadata else {},
-        **fields,
+        calls=calls,
+        metric=metric,
     )
 
 
@@ -157,7 +174,13 @@ def _measure(metric: Metric, trial: Trial) -> Score:
 
 def own_copy_of(example: Example) -> Example:
     """Users' code may change what it is given. The example that we store and pair on must not change."""
-    return Example(**copy_of(example.to_json()))
+    return Example(
+        id=example.id,
+        inputs=copy_of(example.inputs),
+        reference_outputs=copy_of(example.reference_outputs),
+        metadata=copy_of(example.metadata) if example.metadata else {},
+        split=example.split,
+    )
 
 
 def as_failure(error: BaseException, root: Path, outage: bool) -> Failure:

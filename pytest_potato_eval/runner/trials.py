@@ -88,17 +88,17 @@ def run_trial(
     else:
         budget.book(trial.calls)
         scores = score_outputs(suite, example, repeat, metrics, trial, reported.outputs)
-        return dataclasses.replace(trial, scores=scores)
+        object.__setattr__(trial, "scores", scores)  # Nothing else holds the trial, and `replace` is slow.
+        return trial
     budget.book(trial.calls)
     return trial
 
 
 def _drained(returned: Any) -> Any:
     """What a target returned, with its streams read to the end. It is awaitable if they are async."""
-    if inspect.isawaitable(returned):
-        return drained_async(returned)
     if not isinstance(returned, TargetResult):
-        return drain(returned)
+        is_awaitable = type(returned) is not str and inspect.isawaitable(returned)
+        return drained_async(returned) if is_awaitable else drain(returned)
     outputs = drain(returned.outputs)
     reported = dataclasses.replace(returned, outputs=outputs)
     return drained_async(reported) if inspect.isawaitable(outputs) else reported

@@ -81,22 +81,26 @@ class Tries:
 
     def _try(self, function: Callable[[], Any], timeout: float | None) -> Answer:
         started, watch = self._pacer.wait(), self._watch
+        if watch is None:
+            value, seconds = call(function, timeout)
+            self._pacer.succeeded(started)
+            return Answer(value, seconds, ())
         try:
-            with self.watching():
+            with watching(watch):
                 value, seconds = call(function, timeout)
         except BaseException as error:
-            if watch:
-                watch.end_try(starts_over=is_outage(error, of_evaluator=True))
+            watch.end_try(starts_over=is_outage(error, of_evaluator=True))
             raise
         self._pacer.succeeded(started)
-        calls, correction = watch.end_try() if watch else ((), 0.0)
+        calls, correction = watch.end_try()
         return Answer(value, max(seconds + correction, 0.0), calls)
 
 
 def _watch(suite: Suite, pacer: Pacer, recordings: Recordings | None) -> Watch | None:
+    if not suite.watches_calls:
+        return None
+
     def on_rate_limit(headers: Mapping[str, str]) -> None:
         pacer.refused(retry_after(headers), will_retry=suite.retries > 0)
 
-    if not suite.watches_calls:
-        return None
     return Watch(suite.prices, on_rate_limit, recordings, takes_real_time=suite.measures("latency"))

@@ -13,7 +13,7 @@ from pytest_potato_eval.store.documents import dump_document, load_document, rep
 from pytest_potato_eval.store.location import Location
 from pytest_potato_eval.store.names import check_name, check_tag, file_key, is_name
 from pytest_potato_eval.store.parts import staged
-from pytest_potato_eval.store.summaries import RESULTS, Summary, result_lines, summary_bytes
+from pytest_potato_eval.store.summaries import RESULTS, EncodedResult, Summary, result_lines, summary_bytes
 
 
 class Experiments:
@@ -22,7 +22,7 @@ class Experiments:
     def __init__(self, location: Location) -> None:
         self._location = location
 
-    def save(self, experiment: Experiment, results: Iterable[ExampleResult]) -> None:
+    def save(self, experiment: Experiment, results: Iterable[ExampleResult | EncodedResult]) -> None:
         """Store a run atomically. Raises ConflictError if its id is taken.
 
         Args:

@@ -71,8 +71,19 @@ def summary_bytes(experiment: Experiment, seal: Seal) -> bytes:
     return dump_document({"experiment": fields, RESULTS: sealed, "digest": digest([fields, sealed])})
 
 
-def result_lines(results: Iterable[ExampleResult]) -> Iterator[str]:
+class EncodedResult(str):
+    """A result that is already one line of JSON, as a run's journal holds it."""
+
+    __slots__ = ()
+
+
+def result_lines(results: Iterable[ExampleResult | EncodedResult]) -> Iterator[str]:
     for result in results:
+        if isinstance(result, EncodedResult):
+            if "NaN" not in result and "Infinity" not in result:
+                yield result
+                continue
+            result = ExampleResult.from_json(json.loads(result))
         try:
             line = encode_line(result.to_json())
         except NOT_JSON as error:

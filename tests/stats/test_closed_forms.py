@@ -8,12 +8,12 @@ from pytest_potato_eval.stats import mean_interval, pass_hat_k, wilson_interval
 from pytest_potato_eval.stats.distributions import t_critical, t_p_value
 
 
-@pytest.mark.parametrize("freedom", [1, 2, 3, 4, 5, 9, 30, 101, 2000])
+@pytest.mark.parametrize("freedom", [1, 2, 3, 4, 5, 9, 30, 101, 199, 200, 2000, 10**6])
 def test_students_t_agrees_with_scipy(freedom):
-    for t in (0, 0.3, -2, 4.5):
-        assert t_p_value(t, freedom) == pytest.approx(2 * stats.t.sf(abs(t), freedom), rel=1e-6)
-    for alpha in (0.5, 0.05, 1e-5):
-        assert t_critical(alpha, freedom) == pytest.approx(stats.t.isf(alpha / 2, freedom), rel=1e-6)
+    for t in (0, 0.3, -2, 4.5, 10, 30):
+        assert t_p_value(t, freedom) == pytest.approx(2 * stats.t.sf(abs(t), freedom), rel=1e-7, abs=0)
+    for alpha in (0.5, 0.05, 1e-5, 1e-30):
+        assert t_critical(alpha, freedom) == pytest.approx(stats.t.isf(alpha / 2, freedom), rel=1e-7, abs=0)
 
 
 @pytest.mark.parametrize(("successes", "n"), [(0, 1), (0, 20), (7, 20), (20, 20), (742, 1319)])

@@ -1,9 +1,12 @@
+import contextlib
 import shutil
 import subprocess
 
 import pytest
 
 from pytest_potato_eval.errors import ConflictError, NotFoundError, PotatoEvalError
+from pytest_potato_eval.records import Example, ExampleResult, Trial
+from pytest_potato_eval.runner.journal import Spool
 from pytest_potato_eval.store import Store
 from pytest_potato_eval.store.file_backend import FileBackend
 from pytest_potato_eval.store.sqlite_backend import SqliteBackend
@@ -133,3 +136,20 @@ def test_git_sees_baselines_only_and_a_crlf_clone_is_sound(tmp_path):
         store.experiments.tag(name, "main")
     assert "everyday" not in git("status", "--porcelain")
     assert "experiments/old" in git("status", "--porcelain")
+
+
+def test_a_journals_lines_are_stored_just_as_its_results_are(store):
+    def result(outputs):
+        return ExampleResult(
+            example=Example(id="e", inputs="é\u2028\ud83d\r\n"), trials=(Trial(outputs=outputs),)
+        )
+
+    def save_line(name, outputs):
+        with contextlib.closing(Spool.of([result(outputs)])) as spool:
+            store.experiments.save(experiment(name), [spool.line("e")])
+
+    for name, outputs in [("text", "☃\n"), ("words", "NaN and Infinity")]:
+        save_line(name, outputs)
+        assert list(store.experiments.results(name)) == [result(outputs)]
+    with pytest.raises(PotatoEvalError, match="'e' cannot be stored"):
+        save_line("number", float("nan"))

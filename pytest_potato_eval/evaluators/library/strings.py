@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import json
+import operator
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +14,6 @@ from pytest_potato_eval.errors import UnscorableError
 from pytest_potato_eval.evaluators.base import EvaluationResult
 from pytest_potato_eval.evaluators.toolkit.answers import (
     ComparesAnswers,
-    mentions_thinking,
-    single,
     value_with,
 )
 from pytest_potato_eval.evaluators.toolkit.differences import differences, json_equal, listed
@@ -24,6 +25,14 @@ from pytest_potato_eval.text import as_text, shown
 _WRAPPERS = {*ANSWER_KEYS, "any_of", "expected", "expected_output", "ground_truth", "ideal", "reference"}
 # A bool or a number as JSON spells it, so not "007", and short of the length that `int` refuses.
 _SCALAR = re.compile(r"true|false|-?(0|[1-9][0-9]{0,400})(\.[0-9]+)?(e[-+]?[0-9]+)?")
+_FIRST = operator.itemgetter(0)
+
+
+@functools.cache
+def _levenshtein() -> Callable[[str, str], int]:
+    from rapidfuzz.distance import Levenshtein
+
+    return Levenshtein.distance
 
 
 def _one_of(references: list[Any]) -> str:
@@ -55,11 +64,14 @@ class ExactMatch(ComparesAnswers):
         return self._verdict(not problems, listed(problems))
 
     def _compare(self, answer: Any, references: list[Any]) -> EvaluationResult:
-        if any(self._equal(answer, reference) for reference in references):
-            return self._verdict(True)
+        for reference in references:
+            if self._equal(answer, reference):
+                return self._verdict(True)
         return self._verdict(False, f"expected {_one_of(references)}, got {shown(answer)}")
 
     def _equal(self, answer: Any, reference: Any) -> bool:
+        if type(answer) is str and type(reference) is str:
+            return bool(self._plain(answer) == self._plain(reference))
         if isinstance(answer, Spelled) and answer == self._plain(reference):
             return True
         if isinstance(answer, bool | int | float) and isinstance(reference, str):
@@ -126,16 +138,15 @@ class Contains(ComparesAnswers):
     def _score(self, outputs: Any, reference_outputs: Any) -> EvaluationResult:
         if self.substring is None:
             return super()._score(outputs, reference_outputs)
-        answer = single(self._output(outputs), "output", with_thinking=mentions_thinking(self.substring))
-        return self._compare(answer, [self.substring])
+        return self._compare(self._to_search(outputs, self.substring), [self.substring])
 
     def _compare(self, answer: Any, references: list[Any]) -> EvaluationResult:
-        text, wanted = as_text(answer), [as_text(reference) for reference in references]
+        text, wanted = as_text(answer), list(map(as_text, references))
         if self.substring is None and not all(part.strip() for part in wanted):
             raise UnscorableError("the reference is blank, so every output would pass.")
         if not self.case_sensitive:
             text, wanted = text.casefold(), [part.casefold() for part in wanted]
-        if any(part in text for part in wanted):
+        if any(map(text.__contains__, wanted)):
             return self._verdict(True)
         return self._verdict(False, f"expected to find {_one_of(references)} in {shown(answer)}")
 
@@ -169,8 +180,7 @@ class RegexMatch(ComparesAnswers):
     def _score(self, outputs: Any, reference_outputs: Any) -> EvaluationResult:
         if self.pattern is None:
             return super()._score(outputs, reference_outputs)
-        answer = single(self._output(outputs), "output", with_thinking=mentions_thinking(self.pattern))
-        return self._compare(answer, [self.pattern])
+        return self._compare(self._to_search(outputs, self.pattern), [self.pattern])
 
     def _compare(self, answer: Any, references: list[Any]) -> EvaluationResult:
         if "" in references:
@@ -197,15 +207,13 @@ class EditDistance(ComparesAnswers):
     case_sensitive: bool = True
 
     def _compare(self, answer: Any, references: list[Any]) -> EvaluationResult:
-        from rapidfuzz.distance import Levenshtein
-
         fold = str if self.case_sensitive else str.casefold
         text = fold(as_text(answer))
         scored = []
         for reference in references:
             wanted = fold(as_text(reference))
-            distance = Levenshtein.distance(text, wanted)
+            distance = _levenshtein()(text, wanted)
             scored.append((1 - distance / max(len(text), len(wanted), 1), distance, reference))
-        score, distance, nearest = max(scored, key=lambda entry: entry[0])
+        score, distance, nearest = max(scored, key=_FIRST)
         comment = f"distance {distance} from {shown(nearest)}" if distance else ""
         return EvaluationResult(self.key, score, distance, comment)

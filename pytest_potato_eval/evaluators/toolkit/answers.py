@@ -137,6 +137,12 @@ class ReadsOutput(Builtin):
     def _output(self, outputs: Any) -> Reading:
         return read(field_of(outputs, self.output_key, "output"))
 
+    def _to_search(self, outputs: Any, wanted: str) -> Any:
+        """The answer in which to look for a substring or a pattern."""
+        if type(outputs) is str and not (self.output_key or has_thinking_mark(outputs)):
+            return outputs
+        return single(self._output(outputs), "output", with_thinking=mentions_thinking(wanted))
+
 
 @dataclass(eq=False, kw_only=True)
 class ReadsBoth(ReadsOutput):
@@ -219,7 +225,7 @@ def _only_key(value: Any) -> str | None:
 
 
 def _plain_text(value: Any) -> str | None:
-    if key := _only_key(value):
+    if type(value) is not str and (key := _only_key(value)):
         value = value[key]
     return value if type(value) is str and not has_thinking_mark(value) else None
 

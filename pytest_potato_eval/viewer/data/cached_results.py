@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tempfile
 import weakref
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -34,7 +33,7 @@ class Results:
         self.rows: list[Row] = []
         self.positions: dict[str, int] = {}
         self.searchable: dict[str, str] = {}
-        self.spool = Spool(tempfile.TemporaryFile())  # noqa: SIM115
+        self.spool = Spool.of()
         weakref.finalize(self, self.spool.close)  # Not on eviction: a request may still be reading it.
         self.run = replace(stored_results(viewer().store, experiment), lookup=self.spool.get)
         for result in self.run.results():
