@@ -159,6 +159,9 @@ def recorded():
         "GPQA, a real drop of 5.9 points: 5 repeats against 5": [
             (better, worse[:, o]) for o in itertools.permutations(range(5))
         ],
+        "GPQA, unchanged, with each question's repeats shuffled": [
+            np.split(rng.permuted(model, axis=1), [2], axis=1) for model in (better, worse) for _ in range(500)
+        ],
     }
     print_header("recorded repeats", "orders", "one round fails", "`auto` fails", "calls")
     for name, runs in cases.items():
