@@ -160,7 +160,9 @@ def recorded():
             (better, worse[:, o]) for o in itertools.permutations(range(5))
         ],
         "GPQA, unchanged, with each question's repeats shuffled": [
-            np.split(rng.permuted(model, axis=1), [2], axis=1) for model in (better, worse) for _ in range(500)
+            np.split(rng.permuted(model, axis=1), [2], axis=1)
+            for model in (better, worse)
+            for _ in range(500)
         ],
     }
     print_header("recorded repeats", "orders", "one round fails", "`auto` fails", "calls")

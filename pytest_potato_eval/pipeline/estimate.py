@@ -21,7 +21,7 @@ Stop = Literal["yes", "maybe", "no", "unknown"]
 
 
 class Span(NamedTuple):
-    """An amount at the fewest rounds that the run could take, and at the most."""
+    """An amount at the fewest rounds and turns that the run could take, and at the most."""
 
     low: float
     high: float
@@ -65,15 +65,17 @@ class _Use(NamedTuple):
     cost: float | None
     calls: Sequence[ModelCall]
     judged: dict[str, Sequence[ModelCall]]
+    user_calls: Sequence[ModelCall]
 
     @classmethod
     def of(cls, trial: Trial, keys: set[str]) -> _Use:
         judged = {score.key: score.calls for score in trial.scores if score.calls and score.key in keys}
-        return cls(trial.latency, trial.tokens, trial.cost, trial.calls, {**judged})
+        return cls(trial.latency, trial.tokens, trial.cost, trial.calls, {**judged}, trial.user_calls)
 
     @property
     def judge_calls(self) -> list[ModelCall]:
-        return [call for calls in self.judged.values() for call in calls]
+        """The calls of the evaluators, and of a simulated user."""
+        return [call for calls in (*self.judged.values(), self.user_calls) for call in calls]
 
     @property
     def known_cost(self) -> float:
@@ -99,8 +101,13 @@ def estimate(options: RunOptions, project: Project, suite: Suite) -> Estimate:
         return Span(*(round(fmean(means) * count * taken, 10) for taken in rounds))
 
     has_target = suite.target is not None
-    calls = Span(*(count * taken * has_target for taken in rounds))
+    in_round = [
+        sum(ends) for ends in zip((0, 0), *map(suite.calls_in_trial, selection.examples), strict=True)
+    ]
+    calls = Span(*(made * taken * has_target for made, taken in zip(in_round, rounds, strict=True)))
     gaps = list(_cost_gaps(suite, source, baselines, every)) if source and every else []
+    if in_round[0] < in_round[1] and every and not any(use.user_calls for use in every):
+        gaps.append("The simulated user's cost is unknown: no call of it was recorded.")
     known_cost = total(lambda use: use.known_cost)
     cost = None if gaps else known_cost
     known_cost = known_cost if cost or (known_cost and known_cost.high) else None

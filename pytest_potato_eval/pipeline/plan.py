@@ -16,7 +16,15 @@ from pytest_potato_eval.pipeline.baselines import NO_BASELINE, resolve_baselines
 from pytest_potato_eval.pipeline.options import RunOptions
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.pipeline.suite_examples import Selection
-from pytest_potato_eval.records import PASSED, RESCORED, ExampleResult, Experiment, new_experiment_id, now
+from pytest_potato_eval.records import (
+    LIVE,
+    PASSED,
+    RESCORED,
+    ExampleResult,
+    Experiment,
+    new_experiment_id,
+    now,
+)
 from pytest_potato_eval.runner.journal import Journal, change_since
 from pytest_potato_eval.runner.limits import Budget, Limits, Pacer
 from pytest_potato_eval.runner.provenance import provenance
@@ -102,6 +110,7 @@ def plan_run(
         provenance={
             **provenance(project.config.root, store.path),
             **({"test": suite.target_digest} if suite.measures(PASSED) else {}),
+            **({LIVE: True} if suite.live else {}),
         },
         metadata={**options.metadata, **({ASKED_BASELINES: list(suite.baselines)} if options.shard else {})},
     )
@@ -117,8 +126,7 @@ def plan_run(
         ],
         notes_if_no_calls=[
             f"Warning: no model call was seen, so {setting} had no effect. Only calls that this process "
-            "makes "
-            "through httpx or httpx2 are seen."
+            "makes through httpx or httpx2 are seen."
             for setting in ("replay", "max_cost")
             if getattr(suite, setting)
         ],
@@ -164,6 +172,7 @@ def prepare_runner(
     except BaseException:
         runner.close()
         raise
+    note += " What was spent includes their calls." * bool(count and suite.watches_calls)
     return runner, plan.with_notes([note.replace("{count}", plural(count, "example"))] if note else [])
 
 
@@ -187,13 +196,11 @@ def earlier_results(
     )
     if last is None:
         return (), "There was no earlier run whose errors could be tried again, so everything was called."
-    if what := change_since(last, experiment):
-        raise PotatoEvalError(
-            f"cannot retry the errors of {last.id}: the {what} has changed since. Run {experiment.suite!r} "
-            "afresh, without that option."
-        )
-    errors = plural(max((found.errors for found in last.aggregates.values()), default=0), "error")
-    note = f"Reused the results of {{count}} from {last.id}, which had {errors}.{retried}"
+    if why := change_since(last, experiment):
+        raise PotatoEvalError(f"cannot retry the errors of {last.id}: {why}")
+    errors = max((found.errors for found in last.aggregates.values()), default=0)
+    note = f"Reused the results of {{count}} from {last.id}, which had {plural(errors, 'error')}."
+    note += retried if errors else " Those results say nothing of the model as it is now."
     return project.store.experiments.results(last.id), note
 
 

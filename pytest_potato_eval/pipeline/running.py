@@ -208,7 +208,8 @@ class Recorder:
             self._journal.discard(earlier_too=True)
         elif not problems and not self._options.resume:
             self._journal.discard(earlier_too=False)
-        unseen = [] if verdict.experiment.spending or not rows else plan.notes_if_no_calls
+        has_scores = any(cell.values for row in rows for cell in row.cells.values())
+        unseen = plan.notes_if_no_calls if has_scores and not verdict.experiment.spending else []
         return dataclasses.replace(verdict, notes=(*plan.notes, *unseen, *verdict.notes))
 
     def _unfinished(self) -> bool:

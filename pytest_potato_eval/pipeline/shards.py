@@ -15,7 +15,7 @@ from pytest_potato_eval.pipeline.baselines import load_baselines, resolve_baseli
 from pytest_potato_eval.pipeline.options import RunOptions
 from pytest_potato_eval.pipeline.plan import ASKED_BASELINES
 from pytest_potato_eval.pipeline.running import conclude
-from pytest_potato_eval.records import BaselineRef, ExampleResult, Experiment, new_experiment_id, now
+from pytest_potato_eval.records import LIVE, BaselineRef, ExampleResult, Experiment, new_experiment_id, now
 from pytest_potato_eval.store import Store
 
 _MERGED_FROM = "shards"
@@ -106,6 +106,7 @@ def _check(parts: Sequence[Experiment]) -> None:
         ("number of shards", {count for _, count in positions}),
         ("commit", {part.provenance.get("git", {}).get("commit") for part in parts}),
         ("uncommitted work", {part.provenance.get("git", {}).get("changes") for part in parts}),
+        ("use of --live", {part.provenance.get(LIVE) for part in parts}),
         ("suite's settings or dataset version", {part.suite_digest for part in parts}),
     ):
         if len(values) > 1:

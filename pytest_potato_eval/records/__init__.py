@@ -3,6 +3,7 @@
 from pytest_potato_eval.records.examples import Dataset, DatasetVersion, Example
 from pytest_potato_eval.records.experiments import (
     INLINE,
+    LIVE,
     MEASURES,
     PASSED,
     RESCORED,
@@ -32,6 +33,7 @@ __all__ = [
     "INLINE",
     "LARGEST_SCORE",
     "LEFT_OUT",
+    "LIVE",
     "MEASURES",
     "NAMED",
     "PASSED",

@@ -30,6 +30,9 @@ RESCORED = "rescored"
 The rest of its provenance is that of the run that produced the outputs.
 """
 
+LIVE = "live"
+"""The key in an experiment's provenance that says that it was asked to make every call, and replay none."""
+
 INLINE = "inline-"
 """It starts the version of a dataset that is given in code: as a list, or as a test's parameters."""
 

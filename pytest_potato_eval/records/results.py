@@ -132,6 +132,8 @@ class Trial:
     """The environment variables whose values were taken out of this trial before it was stored."""
     calls: tuple[ModelCall, ...] = ()
     """The model calls that the target was seen to make, or else those that its output reports."""
+    user_calls: tuple[ModelCall, ...] = ()
+    """The model calls of a conversation's simulated user."""
 
     def to_json(self) -> dict[str, Any]:
         data: dict[str, Any] = {"outputs": self.outputs, "scores": [s.to_json() for s in self.scores]}
@@ -148,6 +150,8 @@ class Trial:
             data["masked"] = list(self.masked)
         if self.calls:
             data["calls"] = [call.to_json() for call in self.calls]
+        if self.user_calls:
+            data["user_calls"] = [call.to_json() for call in self.user_calls]
         return data
 
     @classmethod
@@ -164,6 +168,7 @@ class Trial:
             output_type=data.get("output_type", ""),
             masked=tuple(data.get("masked", ())),
             calls=tuple(map(ModelCall.from_json, data["calls"])) if "calls" in data else (),
+            user_calls=tuple(map(ModelCall.from_json, data["user_calls"])) if "user_calls" in data else (),
         )
 
 
@@ -183,10 +188,13 @@ class ExampleResult:
         return [score for trial in self.trials for score in trial.scores if score.key == key]
 
     def model_calls(self) -> list[tuple[bool, ModelCall]]:
-        """Every model call behind this result, each with whether an evaluator made it."""
+        """Every model call behind this result, each with whether an evaluator or a simulated user made it."""
         calls = [(False, call) for trial in self.trials for call in trial.calls]
-        scored = itertools.chain(self.trials, *self.rescored.values())
-        return calls + [(True, call) for trial in scored for score in trial.scores for call in score.calls]
+        for trial in itertools.chain(self.trials, *self.rescored.values()):
+            for made in (trial.user_calls, *[score.calls for score in trial.scores]):
+                if made:
+                    calls += [(True, call) for call in made]
+        return calls
 
     def mean(self, key: str) -> float | None:
         """One metric's score, averaged over the repeats that have one."""

@@ -18,7 +18,7 @@ from typing import IO, Any
 from pytest_potato_eval.errors import DamagedStoreError, PotatoEvalError
 from pytest_potato_eval.files.atomic import utf8
 from pytest_potato_eval.jsonvalues import digest
-from pytest_potato_eval.records import ExampleResult, Experiment
+from pytest_potato_eval.records import LIVE, ExampleResult, Experiment
 from pytest_potato_eval.store.summaries import EncodedResult
 
 FORMAT = 1
@@ -70,15 +70,12 @@ class Journal:
         return sorted(self._folder.glob(f"{self._prefix}-*.jsonl"))
 
     def _check(self, header: Mapping[str, Any]) -> None:
-        if what := _difference(self._identity, header):
-            raise PotatoEvalError(
-                f"cannot resume {self._suite!r}: the {what} has changed since the unfinished run. "
-                "Run it afresh, without the resume option."
-            )
+        if why := _difference(self._identity, header):
+            raise PotatoEvalError(f"cannot resume {self._suite!r}: {why}")
 
 
 def change_since(earlier: Experiment, experiment: Experiment) -> str:
-    """What forbids using the earlier run's results in this one, or "" if nothing does."""
+    """Why the earlier run's results may not be used in this one and what to do, or "" if they may."""
     return _difference(_identity(experiment), _identity(earlier))
 
 
@@ -90,11 +87,17 @@ def _identity(experiment: Experiment) -> dict[str, Any]:
         "uncommitted work": git.get("changes"),
         "suite": experiment.suite_digest,
         "baseline": [baseline.experiment_id for baseline in experiment.baselines],
+        LIVE: experiment.provenance.get(LIVE),
     }
 
 
-def _difference(identity: Mapping[str, Any], other: Mapping[str, Any]) -> str:
-    return next((what for what, value in identity.items() if other.get(what) != value), "")
+def _difference(identity: Mapping[str, Any], earlier: Mapping[str, Any]) -> str:
+    what = next((what for what, value in identity.items() if earlier.get(what) != value), "")
+    if what != LIVE:
+        return what and f"the {what} has changed since that run. Run the suite afresh, without that option."
+    if earlier.get(LIVE):
+        return "that run was live, so the rest must be too. Add --potato-live (potato-eval run: --live)."
+    return "that run was not live, so its replies may be replayed ones. Run live without that option."
 
 
 def _entries(path: Path) -> Iterator[Any]:

@@ -84,7 +84,7 @@ class Runner:
         target = target or suite.target or recorded_outputs
         timeout = None if times_itself else suite.timeout
         if not (begun or recorder or one_repeat or self._earlier or self._outdated or self._set_up):
-            suite.limits.budget.reserve(wanted)  # The usual case: there is nothing to reuse or to rescore.
+            suite.reserve(example, wanted)  # The usual case: there is nothing to reuse or to rescore.
             fresh = [run_trial(suite, example, n, metrics, target, timeout) for n in range(wanted)]
             return _result(example, [without_secrets(trial) for trial in fresh], {})
         own = begun or _if_whole(recorder.result_of(example.id) if recorder else None, metrics)
@@ -93,7 +93,7 @@ class Runner:
         kept = [self._kept(trial) for trial in (earlier.trials if earlier else ())[len(trials) : wanted]]
         kept += [None] * (wanted - len(trials) - len(kept))
         if None in kept and not begun:
-            suite.limits.budget.reserve(kept.count(None))
+            suite.reserve(example, kept.count(None))
         if one_repeat and kept.count(None) > 1:
             kept, wanted = kept[: kept.index(None) + 1], len(trials) + kept.index(None) + 1
         is_rescored = own or (earlier and not (self._retries_errors and _failed_to_rescore(earlier)))
@@ -114,7 +114,7 @@ class Runner:
     def setting_up(self, example: Example, repeat: int) -> contextlib.AbstractContextManager[None]:
         """Count and replay the block's model calls as part of this trial. It is for the trial's fixtures."""
         if (example.id, repeat) not in self._set_up:
-            self._set_up = {(example.id, repeat): Tries.of_target(self.suite, example.id, repeat)}
+            self._set_up = {(example.id, repeat): Tries.of_target(self.suite, example, repeat)}
         return self._set_up[example.id, repeat].watching()
 
     def skip(

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from pytest_potato_eval.config import check_suite
 from pytest_potato_eval.config.callables import is_code, load_callable
 from pytest_potato_eval.datasets import examples_from_json
-from pytest_potato_eval.errors import PotatoEvalError
+from pytest_potato_eval.errors import PotatoEvalError, UnscorableError
 from pytest_potato_eval.jsonvalues import digest, to_json_value
 from pytest_potato_eval.llm import ModelSettings
 from pytest_potato_eval.modelcalls.prices import Prices
@@ -85,6 +85,22 @@ class Suite:
 
             target = functools.partial(converse, self, target)
         return target if self.timeout is None else functools.partial(within, self.timeout, target)
+
+    def calls_in_trial(self, example: Example) -> tuple[int, int]:
+        """The fewest and the most calls of the target that one trial makes, without retries."""
+        if not (self.user and self.target):
+            return 1, 1
+        from pytest_potato_eval.runner.conversation.scripts import read_script
+
+        try:
+            script = read_script(example.inputs)
+        except UnscorableError:  # The trial reports this as its error.
+            return 1, 1
+        return max(len(script.turns), 1), max(len(script.turns), self.max_turns if script.user else 1)
+
+    def reserve(self, example: Example, trials: int) -> None:
+        """Count the calls that these trials are sure to make, so that no paid conversation is cut off."""
+        self.limits.budget.reserve(trials * (self.calls_in_trial(example)[0] if self.max_calls else 1))
 
     def measures(self, name: str) -> bool:
         return any(metric.function is None and metric.spec.evaluator == name for metric in self.metrics)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextvars
 import dataclasses
 import functools
 import inspect
@@ -31,6 +32,9 @@ from pytest_potato_eval.runner.scoring import as_failure, own_copy_of, score_out
 from pytest_potato_eval.runner.suite import Suite, Target
 from pytest_potato_eval.runner.suite_metrics import Metric
 from pytest_potato_eval.runner.tries import Answer, Tries
+
+USER_CALLS: contextvars.ContextVar[list[ModelCall]] = contextvars.ContextVar("user_calls")
+"""Where a simulated user puts the model calls that it makes during a trial."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +68,26 @@ def run_trial(
 
     `tries` is given where it has already watched the model calls of the trial's fixtures.
     """
-    tries, budget = tries or Tries.of_target(suite, example.id, repeat), suite.limits.budget
+    if not suite.user:
+        return _run_trial(suite, example, repeat, metrics, target, timeout, tries)
+    token = USER_CALLS.set([])
+    try:
+        trial = _run_trial(suite, example, repeat, metrics, target, timeout, tries)
+        return dataclasses.replace(trial, user_calls=tuple(USER_CALLS.get()))
+    finally:
+        USER_CALLS.reset(token)
+
+
+def _run_trial(
+    suite: Suite,
+    example: Example,
+    repeat: int,
+    metrics: Sequence[Metric],
+    target: Target,
+    timeout: float | None,
+    tries: Tries | None,
+) -> Trial:
+    tries, budget = tries or Tries.of_target(suite, example, repeat), suite.limits.budget
 
     def once() -> Any:
         return _drained(suite.calling(target)(own_copy_of(example), repeat))

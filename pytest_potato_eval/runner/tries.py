@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from pytest_potato_eval.modelcalls.hooks import watching
 from pytest_potato_eval.modelcalls.recordings import Recordings
 from pytest_potato_eval.modelcalls.watch import Watch
-from pytest_potato_eval.records import ModelCall
+from pytest_potato_eval.records import Example, ModelCall
 from pytest_potato_eval.runner.calling import NotApplicable, call
 from pytest_potato_eval.runner.limits import Pacer
 from pytest_potato_eval.runner.outages import is_outage, is_rate_limit, retry_after, retry_after_of
@@ -32,15 +32,18 @@ class Answer(NamedTuple):
 class Tries:
     """The tries of one call. `calls` gathers the model calls of them all, whether or not one succeeds."""
 
-    def __init__(self, suite: Suite, pacer: Pacer, watch: Watch | None, *, is_target: bool = False) -> None:
-        self._suite, self._pacer, self._watch, self._is_target = suite, pacer, watch, is_target
+    def __init__(
+        self, suite: Suite, pacer: Pacer, watch: Watch | None, example: Example | None = None
+    ) -> None:
+        """`example` is given for the tries of the target, which count against `max_calls`."""
+        self._suite, self._pacer, self._watch, self._example = suite, pacer, watch, example
 
     @classmethod
-    def of_target(cls, suite: Suite, example_id: str, repeat: int) -> Tries:
+    def of_target(cls, suite: Suite, example: Example, repeat: int) -> Tries:
         pacer, recordings = suite.limits.target, None
         if suite.recordings and (suite.replay or suite.live):
-            recordings = Recordings(suite.recordings, (suite.name, example_id, repeat), suite.live)
-        return cls(suite, pacer, _watch(suite, pacer, recordings), is_target=True)
+            recordings = Recordings(suite.recordings, (suite.name, example.id, repeat), suite.live)
+        return cls(suite, pacer, _watch(suite, pacer, recordings), example)
 
     @classmethod
     def of_evaluator(cls, suite: Suite) -> Tries:
@@ -76,8 +79,8 @@ class Tries:
                 if not is_paced:
                     time.sleep(min(_FIRST_PAUSE * 2**used, _LONGEST_PAUSE))
                 used, free, successes = used + (not is_free), free + is_free, self._pacer.successes
-            if self._is_target:
-                self._suite.limits.budget.reserve(1)
+            if self._example:
+                self._suite.reserve(self._example, 1)
 
     def _try(self, function: Callable[[], Any], timeout: float | None) -> Answer:
         started, watch = self._pacer.wait(), self._watch

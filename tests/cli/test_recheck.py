@@ -111,6 +111,19 @@ def test_a_change_is_told_from_drift(repo):
     assert "Cannot tell" in repo.recheck(PROVIDER="not a number").stdout
 
 
+def test_the_suite_that_failed_is_rechecked_though_another_ran_last(repo):
+    suites = "suites:\n  quiz: &it {dataset: quiz.jsonl, target: 'shop:answer', evaluators: [exact_match]}\n"
+    repo.project.write("potato.yaml", suites + "  other: {<<: *it, dataset: other.jsonl}")
+    repo.project.write_jsonl("other.jsonl", examples(10, start=30))
+    repo.commit()
+    repo.cli("run", "other", "--tag", "baseline")
+    repo.break_it()
+    repo.cli("run", "other")
+    assert repo.recheck("--json").json()["suite"] == "quiz"
+    repo.cli("run", "other", code=1, PROVIDER="0")
+    assert "other@latest" in repo.recheck(code=4).stderr
+
+
 @pytest.mark.parametrize("kind", ["pth", "finder", "copy"])
 def test_an_installed_project_runs_the_old_code_or_is_refused(repo, kind):
     repo.break_it()

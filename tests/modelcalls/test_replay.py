@@ -190,3 +190,24 @@ def test_the_calls_of_a_tests_fixtures_are_counted_and_replayed(paid, provider):
     assert (provider.taken(), paid.metric("tokens")["mean"]) == (16, 113.5)
     paid.plain_pytest(code=1, CALLS="2")
     assert (provider.taken(), paid.metric("tokens")["mean"]) == (16, 227)
+
+
+def test_live_and_replayed_results_are_never_mixed(paid, provider):
+    paid.configure(evaluators=["exact_match"], replay=True)
+    paid.baseline()
+    paid.run()
+    provider.accuracy = 0
+    assert "was not live" in paid.run("--live", "--retry-errors", code=4).text
+    paid.run("--live", "--max-calls", "2", code=1)
+    for option in ("resume", "retry-errors"):
+        assert "Add --potato-live" in paid.pytest(f"--potato-{option}", code=4).text
+    provider.taken()
+    assert "includes their calls" in paid.run("--live", "--resume", code=1).stdout
+    assert (provider.taken(), paid.metric()["mean"]) == (38, 0)
+
+
+def test_calls_that_all_fail_are_not_said_to_be_unseen(run, ask, provider):
+    provider.faults[0] = [(404, {"error": {"message": "no such model"}})]
+    verdict = run(lambda inputs: ask(0), size=1, replay=True)
+    assert not verdict.passed
+    assert not any("no model call was seen" in note for note in verdict.notes)

@@ -118,10 +118,33 @@ def simulate(run, user, goals=("Get help.",), **settings):
         return run(count, [{"inputs": {"goal": goal}} for goal in goals], ["json_valid"], config, **settings)
 
 
-def test_a_simulated_user_is_bounded_and_counts_only_toward_the_cap(run):
+def test_a_simulated_user_is_bounded_and_is_paid_for_apart_from_the_target(run, workspace):
     (trial,) = simulate(run, {"message": "More.", "done": False}, ("a", "b"), max_turns=2, max_cost=1.5)
     assert [message["content"] for message in trial.outputs] == ["More.", "1", "More.", "3"]
     assert (trial.tokens, trial.calls) == (None, ())
+    (spent,) = Store(workspace.path / "eval_store").experiments.list()[0].spending
+    assert (spent.by_evaluators, spent.calls, spent.cost >= 1.5) == (True, 2, True)
+
+
+@pytest.mark.parametrize("settings", [{}, {"repeats": 2}, {"retries": 1}])
+def test_max_calls_starts_only_the_conversations_that_it_can_finish(run, settings):
+    calls = []
+
+    def target(messages):
+        calls.append(messages)
+        return str(1 / (len(calls) != 3 or "retries" not in settings))
+
+    rows = [{"inputs": [name, "b", "c"]} for name in "xyz"]
+    finished = run(target, rows, ["json_valid"], max_calls=8, **settings)
+    assert (len(calls), len(finished)) == (6, 1 if settings else 2)
+
+
+def test_an_estimate_counts_turns(workspace):
+    workspace.write_jsonl("d.jsonl", [{"inputs": ["a", "b", "c"]}, {"inputs": {"goal": "Get help."}}])
+    suite = {"dataset": "d.jsonl", "target": "json:dumps", "evaluators": ["json_valid"], "conversation": True}
+    workspace.write("potato.yaml", json.dumps({"suites": {"s": {**suite, "max_turns": 5, "max_calls": 6}}}))
+    (found,) = workspace.cli("estimate", "--json").json()["suites"]
+    assert (found["calls"], found["stops"]) == ({"low": 4, "high": 8}, {"max_calls": "maybe"})
 
 
 def test_a_simulated_users_outage_is_not_the_apps(run):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import shlex
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -50,6 +51,8 @@ class Recheck:
 def choose(store: Store, ref: str, baseline_ref: str | None) -> tuple[Experiment, Experiment | None]:
     """The baseline to run again, and the run in question if there is one."""
     run = find_experiment(store, ref)
+    if ref == "latest":
+        run = _in_question(store, run)
     if run.shard:
         raise PotatoEvalError(f"{run.id} is a shard. Merge the shards, and recheck that.")
     if baseline_ref:
@@ -61,6 +64,17 @@ def choose(store: Store, ref: str, baseline_ref: str | None) -> tuple[Experiment
         return run, None
     failed = (metric.baseline_id for metric in compare(store, run).metrics if metric.fails_against_baseline)
     return store.experiments.get(next(failed, None) or run.baselines[0].experiment_id), run
+
+
+def _in_question(store: Store, newest: Experiment) -> Experiment:
+    """Of the suites that last ran on the same code as the newest run, the one that failed, if any did."""
+    last = {run.suite: run for run in reversed(store.experiments.list())}
+    code = newest.provenance.get("git")
+    failed = [run for run in last.values() if run.passed is False and run.provenance.get("git") == code]
+    if len(failed) > 1:
+        names = some([shlex.quote(f"{run.suite}@latest") for run in failed])
+        raise PotatoEvalError(f"several suites failed. Name the one to recheck: {names}.")
+    return failed[0] if failed else newest
 
 
 def check_commit(baseline: Experiment, *, allow_uncommitted: bool) -> list[str]:

@@ -11,6 +11,7 @@ from pytest_potato_eval.llm import ModelSettings
 from pytest_potato_eval.llm.client import ModelClient
 from pytest_potato_eval.modelcalls.hooks import watching
 from pytest_potato_eval.modelcalls.watch import Watch
+from pytest_potato_eval.runner.trials import USER_CALLS
 
 if TYPE_CHECKING:
     from pytest_potato_eval.runner.suite import Suite
@@ -54,5 +55,7 @@ class SimulatedUser:
             with watching(watch) if suite.watches_calls else contextlib.nullcontext():
                 answer = self._client.ask_json(_INSTRUCTIONS, data, _SCHEMA, repeat=repeat, check=check)
         finally:
-            suite.limits.budget.book(watch.end_try()[0])
+            calls = watch.end_try()[0]
+            suite.limits.budget.book(calls)
+            USER_CALLS.get([]).extend(calls)
         return None if answer.value["done"] else str(answer.value["message"])

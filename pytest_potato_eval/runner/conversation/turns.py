@@ -40,8 +40,10 @@ def converse(suite: Suite, target: Target, example: Example, repeat: int) -> Tar
         elif (content := suite.user.next_message(suite, script.user, said, repeat)) is None:
             waited += time.perf_counter() - paused
             break
-        if index:  # The trial has counted and paced the first call.
-            if suite.max_calls:  # At max_cost alone, a conversation that has started is finished.
+        if index:  # The trial has paced the first call, and counted the scripted ones.
+            if suite.max_calls and index >= len(
+                script.turns
+            ):  # At max_cost alone, a conversation that has started is finished.
                 suite.limits.budget.reserve(1)
             suite.limits.target.wait()
         waited += time.perf_counter() - paused
