@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -55,6 +56,11 @@ def _run_notes(
     whole = [scores for scores in lined_up if scores.slice is None]
     for scores in whole:
         yield from _metric_notes(experiment, scores)
+    about: dict[str, dict[str, None]] = defaultdict(dict)  # A target's error is an error of every metric.
+    for scores in whole:
+        for note in _error_notes(experiment, scores):
+            about[note][scores.metric.key] = None
+    yield from (f"{', '.join(keys)}: {note}" for note, keys in about.items())
     yield from _masking_notes(whole)
     unit = "cluster" if experiment.policy.cluster_by else "pair"
     units = [
@@ -187,7 +193,6 @@ def _metric_notes(experiment: Experiment, scores: MetricScores) -> Iterator[str]
     if left_out := sum(entry.new.left_out > 0 for entry in scores.entries):
         count = plural(len(scores.entries), "example")
         yield f"{key} left out {left_out:,} of {count}, to which it does not apply."
-    yield from _error_notes(experiment, scores)
     yield from (f"Warning: {warning}" for rule in RULES if (warning := rule.warning(scores)))
 
 
@@ -210,22 +215,22 @@ def _change_notes(experiment: Experiment, scores: MetricScores, baseline: Baseli
 
 
 def _error_notes(experiment: Experiment, scores: MetricScores) -> Iterator[str]:
-    key, entries = scores.metric.key, scores.entries
+    entries = scores.entries
     now = sum(entry.new.outages for entry in entries)
     before = sum(entry.old.outages for entry in entries if entry.old)
     if now:
         yield (
-            f"{key}: {plural(now, 'result')} met a rate limit or a judge that was down. That says nothing of "
+            f"{plural(now, 'result')} met a rate limit or a judge that was down. That says nothing of "
             "quality, so they are left out of the comparison, but they count against max_error_rate."
         )
     if before and scores.baseline:
         yield (
-            f"{key}: {plural(before, 'result')} of {scores.baseline.ref} met a rate limit or a judge that "
+            f"{plural(before, 'result')} of {scores.baseline.ref} met a rate limit or a judge that "
             "was down. They are left out of the comparison."
         )
     worst = sum(entry.errors - entry.new.outages - entry.new.declined for entry in entries if entry.errors)
     if worst > 0 and experiment.policy.max_error_rate:
-        yield f"{key}: {plural(worst, 'error')} that the app may have caused scored as the worst value."
+        yield f"{plural(worst, 'error')} that the app may have caused scored as the worst value."
 
 
 def _masking_notes(lined_up: Sequence[MetricScores]) -> Iterator[str]:

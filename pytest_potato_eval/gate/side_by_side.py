@@ -6,6 +6,7 @@ Nothing here is part of a verdict.
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from typing import Literal, NamedTuple
 from pytest_potato_eval import stats
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.gate.metric_scores import MetricScores
+from pytest_potato_eval.gate.named_scores import cell_of, stands_for_others
 from pytest_potato_eval.gate.pairing import DUST, Entry, gain, mean_of
 from pytest_potato_eval.gate.scores import ExperimentResults, Row, to_row
 from pytest_potato_eval.records import MEASURES, Experiment, GatePolicy, MetricSpec
@@ -75,9 +77,10 @@ def side_by_side(name: str, runs: Sequence[ExperimentResults]) -> SideBySide:
         and all(experiment.change_of(metric).keeps_stored_scores for experiment in experiments)
     ]
     notes = list(_notes(experiments, metrics, len(set().union(*read)) - len(shared)))
+    metrics = [m for m in metrics if not stands_for_others(m, experiments[0], itertools.chain(*rows))]
     # Any run could have come out best, so every pair counts as a comparison, though only some are made.
     comparisons = len(metrics) * math.comb(len(runs), 2)
-    columns = {}
+    columns, with_errors = {}, []
     for metric in metrics:
         try:
             entries = _entries(metric, rows)
@@ -86,7 +89,9 @@ def side_by_side(name: str, runs: Sequence[ExperimentResults]) -> SideBySide:
             notes.append(f"{metric.key} could not be compared: {error}")
             continue
         if any(entry.errors for own in entries for entry in own):
-            notes.append(f"In {metric.key}, each error or missing score counts as the worst score.")
+            with_errors.append(metric.key)
+    if with_errors:
+        notes.append(f"In {some(with_errors)}, each error or missing score counts as the worst score.")
     if any(call.failed for own in calls for call in own):
         notes.append("A call that failed counts as the slowest and the most expensive in the table.")
     costs, latencies = _per_call(calls, "cost"), _per_call(calls, "latency")
@@ -121,7 +126,7 @@ def _entries(metric: MetricSpec, rows: Sequence[Sequence[Row]]) -> list[list[Ent
     examples = [
         (same, cells)
         for same in zip(*rows, strict=True)
-        if len(cells := [row.cells[metric.key] for row in same if metric.key in row.cells]) == len(rows)
+        if len(cells := [cell for row in same if (cell := cell_of(row.cells, metric))]) == len(rows)
         and any(cell.values or cell.errors for cell in cells)
     ]
     seen = [value for _, cells in examples for cell in cells for value in cell.values]

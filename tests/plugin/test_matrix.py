@@ -16,6 +16,9 @@ def answer(inputs, model, example, prompt="v1", repeat=None):
     wrong = {"small": 20, "close": 6}.get(model, 0)
     cost = None if model == "small" and n == 3 else 0.01
     return TargetResult(outputs="no" if n < wrong else str(2 * n), cost=cost)
+
+def several(outputs):
+    return {"is_short": len(outputs) < 9}
 """
 
 
@@ -72,6 +75,13 @@ def test_errors_do_not_flatter_and_every_pair_counts_in_the_correction(quiz):
     broken = rows(quiz)["broken"]
     assert (broken["metrics"]["exact_match"]["value"], broken["errors"]) == (0.5, 20)
     assert broken["cost"] == pytest.approx(0.01)
+    configure(quiz, ["large", "broken"], evaluators=["exact_match", "models:several"])
+    ran = quiz.run(code=1)
+    assert {key: metric["value"] for key, metric in rows(quiz)["broken"]["metrics"].items()} == {
+        "exact_match": 0.5,
+        "is_short": 0.5,
+    }
+    assert ran.stdout.count("met a rate limit") == 1
 
 
 def test_shards_get_their_table_when_merged(quiz):
