@@ -1,5 +1,6 @@
 """Stores that a release wrote, which every later release must open whole. Never rewrite them."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -68,3 +69,25 @@ def test_labels_traces_votes_metrics_and_proposals(project):
     assert get("/admin/arena/api/leaderboard")["entrants"][0]["strength"] == pytest.approx(0.75)
     assert "Accuracy: The city is right." in get("/admin/api/induced-metrics")["rubric"]
     assert "+Answer in one word." in get("/datasets/api/proposals")[0]["diff"]
+
+
+@pytest.mark.parametrize("kind", ["file", "sqlite"])
+def test_a_store_with_the_optional_fields_opens_whole_and_still_gates(workspace, kind):
+    shutil.copytree(STORES / "optional-1", workspace.path, dirs_exist_ok=True)
+    (workspace.path / kind).rename(workspace.path / "eval_store")
+    with (workspace.path / "potato.yaml").open("a") as config:
+        config.write(f"datasets: {{storage: {kind}}}\n")
+    experiments = Project.at(workspace.path).store.experiments
+    small = experiments.tagged("triage[small]", "baseline")
+    assert (small.max_repeats, small.policy.rule_out, small.policy.max_broken) == (2, 0.9, 0)
+    assert [(spent.model, spent.calls, spent.tokens) for spent in small.spending] == [("small", 22, 2332)]
+    assert (small.aggregates["tokens"].mean, small.aggregates["is_short"].n) == (110.5, 11)
+    first, *_, last = experiments.results(small.id)
+    assert (first.trials[0].calls[0].input_tokens, last.trials[0].error.outage) == (100, True)
+    assert sum("rescored" in run.provenance for run in experiments.list("chat")) == 1
+
+    for env, passes in (({}, True), ({"BROKEN": "1"}, False)):
+        options = ("--potato-baseline", "baseline", "--potato-report=report.json")
+        workspace.pytest("potato.yaml", "plain.py", *options, env=env, code=int(not passes))
+        suites = json.loads((workspace.path / "report.json").read_text())["suites"]
+        assert [suite["passed"] for suite in suites] == [passes] * 4

@@ -1,0 +1,6 @@
+- inputs: {turns: [{user: a0, reference: a0}, {user: b, reference: said b}]}
+- inputs: {turns: [{user: a1, reference: a1}, {user: b, reference: said b}]}
+- inputs: {turns: [{user: a2, reference: a2}, {user: b, reference: said b}]}
+- inputs: {turns: [{user: a3, reference: a3}, {user: b, reference: said b}]}
+- inputs: {turns: [{user: a4, reference: a4}, {user: b, reference: said b}]}
+- inputs: {turns: [{user: a5, reference: a5}, {user: b, reference: said b}]}
