@@ -65,6 +65,7 @@ class EndpointConfig:
     region: str | None = None
     project: str | None = None
     uses_sdk_headers: bool = False  # Whether headers from the SDK's environment variables belong here.
+    has_own_key: bool = False  # Whether the settings give the key, which no such header may then replace.
     temperature: float | None = None
     temperature_is_ours: bool = False  # Our default, to be dropped if the model refuses it.
     max_tokens: int | None = None
@@ -114,6 +115,7 @@ def read_config(section: Mapping[str, Any], model: str | None = None) -> Endpoin
         base_url = _azure_url(base_url, values)
     # Only this provider's own variable: an OpenAI key must not travel to any other endpoint.
     key_in_environment = os.environ.get(provider.key_variable or "", "").strip()
+    values["has_own_key"] = bool(values.get("api_key", "").strip())
     api_key = (values.pop("api_key", "") or key_in_environment).strip()
     if not api_key and provider.key_variable and (base_url == provider.base_url or kind == "azure"):
         raise PotatoEvalError(
@@ -131,10 +133,15 @@ def read_config(section: Mapping[str, Any], model: str | None = None) -> Endpoin
     # The environment's headers go only to the vendor, or where the environment's own address or key goes.
     values["uses_sdk_headers"] = kind in ("openai", "anthropic") and (
         f".{urlsplit(base_url).hostname}".endswith(f".{urlsplit(provider.base_url).hostname}")
-        or url_in_environment.strip().split("/")[2:3] == [urlsplit(base_url).netloc]
+        or _api_root(url_in_environment) == _api_root(base_url)
         or api_key == key_in_environment
     )
     return EndpointConfig(endpoint_type=kind, base_url=base_url, api_key=api_key, **values)
+
+
+def _api_root(url: str) -> str:
+    """An address without the parts that do not tell two services apart. One host may serve several."""
+    return url.strip().partition("?")[0].rstrip("/").removesuffix("/v1")
 
 
 def _check_keys(section: Any, known: tuple[str, ...], where: str) -> None:

@@ -60,6 +60,7 @@ class Endpoint(abc.ABC):
     sdk_name: ClassVar[str]
     client_name: ClassVar[str]
     resources: ClassVar[tuple[str, ...]]  # The parts of the client that we use.
+    key_header: ClassVar[str] = "authorization"
 
     def __init__(self, config: EndpointConfig) -> None:
         if importlib.util.find_spec(self.sdk_name) is None:
@@ -83,6 +84,12 @@ class Endpoint(abc.ABC):
             # The SDKs read these from their vendor's environment variables, and no argument stops that.
             client._custom_headers = {}
             client.organization = client.project = client.auth_token = None
+        elif config.has_own_key:
+            client.auth_token = None
+            keys = {self.key_header, *map(str.lower, client.auth_headers)}
+            client._custom_headers = {
+                k: v for k, v in client._custom_headers.items() if k.lower() not in keys
+            }
         return client
 
     def _credentials(self) -> dict[str, Any]:
@@ -310,6 +317,7 @@ class DatedAzureEndpoint(OpenAIEndpoint):
 class AnthropicEndpoint(Endpoint):
     sdk_name, client_name = "anthropic", "Anthropic"
     resources = ("messages",)
+    key_header = "x-api-key"
 
     def _send(self, prompt: Prompt, uses: set[str], max_tokens: int | None) -> Any:
         # In the body, because not every supported version of the SDK has these as arguments.

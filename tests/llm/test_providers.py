@@ -109,6 +109,18 @@ def test_a_gateway_that_the_environment_describes_keeps_its_headers(server, monk
     assert server.requests[0].headers["openai-organization"] == "ours"
 
 
+@pytest.mark.parametrize("kind", ["openai", "anthropic"])
+@pytest.mark.parametrize("path", ["/v1/", "/another/v1"])
+def test_the_environments_headers_never_replace_a_judges_own_key(server, monkeypatch, kind, path):
+    header = "X-API-Key" if kind == "anthropic" else "Authorization"
+    monkeypatch.setenv(f"{kind.upper()}_BASE_URL", server.url + path)
+    monkeypatch.setenv(f"{kind.upper()}_CUSTOM_HEADERS", f"{header}: private\nX-Team: ours")
+    server.script(GOOD)
+    ask(connect(server, kind))
+    headers = str(server.requests[0].headers)
+    assert (KEY in headers, "private" in headers, "ours" in headers) == (True, False, path == "/v1/")
+
+
 DATED = "/openai/deployments/judge-1/chat/completions?api-version=2024-10-21"
 
 
