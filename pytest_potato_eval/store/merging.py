@@ -17,7 +17,7 @@ from pytest_potato_eval.store.experiment_store import read_tags_document
 from pytest_potato_eval.store.history import History
 from pytest_potato_eval.store.parts import Seal
 from pytest_potato_eval.store.snapshot import Snapshot
-from pytest_potato_eval.text import one_line
+from pytest_potato_eval.text import one_line, plural, some
 
 Choose = Callable[[str], str | None]
 """Takes a description of a clash, and returns "ours", "theirs", or None if there is no answer."""
@@ -110,15 +110,38 @@ class Merger:
             }
             for history in histories.values()
         ]
+        ours, theirs = tagged[1:]
+        newest = [set(v.tags) for side in self.sides[1:] for v in histories[side].dataset.versions[-1:]]
+        for tag in sorted(newest[0] & newest[1]) if len(newest) == 2 else ():
+            ours[tag] = theirs[tag] = joined.resolve("latest").version_id
+            self.notes.append(f"{name}@{tag} was each side's newest version, so it is now {ours[tag]}.")
         tags = self._merge(f"the tag {{}} of the dataset {name!r}", tagged)
-        for tag in tagged[1] | tagged[2]:
+        for tag in ours | theirs:
             joined = joined.with_tag(tag, tags.get(tag))
+            if tag in ours and tag in theirs and len({side.get(tag) for side in tagged}) == 3:
+                self._note_left_out(joined, tag, theirs[tag] if tags[tag] == ours[tag] else ours[tag])
         described = [{"description": history.dataset.description} for history in histories.values()]
         description = self._merge(f"the {{}} of the dataset {name!r}", described)["description"]
         joined = dataclasses.replace(
             joined, dataset=dataclasses.replace(joined.dataset, description=description)
         )
         self.result.put(self.result.path("datasets", name), joined.to_bytes())
+
+    def _note_left_out(self, history: History, tag: str, loser: str) -> None:
+        """Say what the tag's version lacks of the version `loser`, which the other side gave that tag."""
+        name, latest = history.dataset.name, history.resolve("latest").version_id
+        kept = {example.id: example for example in history.examples(self.result, tag)}
+        lacking = [one.id for one in history.examples(self.result, loser) if kept.get(one.id) != one]
+        if lacking:
+            self.notes.append(
+                f"Warning: {name}@{tag} lacks, or has another form of, {plural(len(lacking), 'example')} of "
+                f"{loser}, which was the other side's {tag}: {one_line(some(lacking))}."
+            )
+        if lacking and history.resolve(tag).version_id != latest:
+            self.notes.append(
+                f"To tag the version with all changes of both sides: potato-eval dataset tag {name}@{latest} "
+                + tag
+            )
 
     def _merge(
         self, what: str, sides: list[dict[str, str]], meaning: Callable[[str], str] = str

@@ -111,10 +111,12 @@ def clash(team):
     team.git("checkout", "-qb", "work")
     team.put(a="work", b="work", w="yes")
     team.store.tag_version("quiz", "prod")
+    team.store.tag_version("quiz", "newest")
     team.commit(then="main")
     team.put(a="main", m="yes")
-    team.store.delete_examples("quiz", ["b"])
     team.store.tag_version("quiz", "prod")
+    team.store.delete_examples("quiz", ["b"])
+    team.store.tag_version("quiz", "newest")
     team.commit()
     team.git("merge", "work", code=1)
 
@@ -129,9 +131,12 @@ def test_a_clash_changes_nothing_until_it_is_answered(team):
     stray.unlink()
     assert team.state() == before
     team.git("add", "-A")  # Conflict markers that were staged are resolved too.
-    team.resolve("--theirs")
+    said = team.resolve("--theirs")
     assert team.answers() == {"a": "work", "b": "work", "c": "yes", "m": "yes", "w": "yes"}
     assert team.answers("prod") == {"a": "work", "b": "work", "c": "yes", "w": "yes"}
+    assert "the other side's prod: a, b, m." in said
+    team.workspace.cli(*said.partition("both sides: potato-eval ")[2].splitlines()[0].split())
+    assert team.answers("prod") == team.answers("newest") == team.answers()
 
 
 def test_a_terminal_is_asked_about_each_clash(team):
