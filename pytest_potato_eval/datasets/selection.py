@@ -13,6 +13,7 @@ from pytest_potato_eval.records import Example
 _FOUNDRY_WORDS: dict[str, dict[str, tuple[str, ...]]] = {
     "source": dict.fromkeys(("langsmith", "langfuse", "otel", "messages", "webhook"), ("trace",)),
     "harvestRule": {
+        "automation": ("combined",),
         "error": ("combined",),
         "low_score": ("low-eval", "combined"),
         "slow": ("latency", "combined"),

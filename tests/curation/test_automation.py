@@ -8,6 +8,7 @@ import yaml
 
 from pytest_potato_eval.curation.automation.outcomes import stored_outcomes
 from pytest_potato_eval.curation.queue import Queue
+from pytest_potato_eval.datasets import select
 from pytest_potato_eval.pipeline.project import Project
 from tests.curation.samples import langsmith
 
@@ -69,6 +70,7 @@ def test_a_score_feeds_a_later_rule_and_nothing_is_done_twice(workspace, storage
         deliver(workspace, log("fine"), log("broken", error="timeout"), log("rude", "No."))
     examples = project.store.examples("failures")
     assert [(e.id, e.reference_outputs) for e in examples] == [("broken", None), ("rude", None)]
+    assert select(examples, filters=["harvestRule=combined"]) == examples
     assert len(project.store.dataset("failures").versions) == 1
     assert (workspace.path / "calls").read_text() == "xxx"
     assert [one.id for one in Queue(project).instances] == ["rude", "broken", "fine"]

@@ -165,14 +165,18 @@ class _Batch:
 
     def _put(self, dataset: str, due: list[Json]) -> dict[str, Json]:
         try:
-            present = {example.id for example in self._store.examples(dataset)}
+            present = {one.id: one.metadata.get("harvestRule") for one in self._store.examples(dataset)}
         except NotFoundError:
-            present = set()
-        removed = {row["trace_id"] for row in due if outcomes.key_of(row) in self._done} - present
+            present = {}
+        removed = {row["trace_id"] for row in due if outcomes.key_of(row) in self._done} - present.keys()
         results = {trace: {"detail": "It was removed from the dataset, and stays out."} for trace in removed}
         if ids := list(dict.fromkeys(row["trace_id"] for row in due if row["trace_id"] not in removed)):
             note = f"automation: {plural(len(ids), 'trace')}"
-            curated = put_examples(self._store, dataset, [self._traces[trace] for trace in ids], note)
+            traces = [
+                replace(one, metadata={"harvestRule": present.get(one.id) or "automation", **one.metadata})
+                for one in (self._traces[trace] for trace in ids)
+            ]
+            curated = put_examples(self._store, dataset, traces, note)
             results |= dict.fromkeys(ids, {"detail": curated.version.version_id})  # noqa: RUF024
             results |= dict.fromkeys(curated.clashes, _failed("The dataset has other inputs under this id."))
         return results
