@@ -13,11 +13,13 @@ from pytest_potato_eval.cli import dataset_edit, dataset_view
 from pytest_potato_eval.cli.file_options import FILE, file_options, tag_option
 from pytest_potato_eval.cli.output import print_table, say
 from pytest_potato_eval.datasets.columns import Overrides
-from pytest_potato_eval.datasets.example_files import Imported, read_dataset
+from pytest_potato_eval.datasets.example_files import Imported
+from pytest_potato_eval.datasets.readings import READINGS, Readings
 from pytest_potato_eval.datasets.reimporting import merge
-from pytest_potato_eval.errors import NotFoundError
+from pytest_potato_eval.errors import NotFoundError, PotatoEvalError
 from pytest_potato_eval.jsonvalues import gc_paused
 from pytest_potato_eval.pipeline.project import Project
+from pytest_potato_eval.pipeline.suite_examples import recorded_reading, stored_runs
 from pytest_potato_eval.records import DatasetVersion
 from pytest_potato_eval.store import Store
 from pytest_potato_eval.store.names import check_name
@@ -52,6 +54,11 @@ _column_option = functools.partial(click.option, multiple=True, metavar="COLUMN"
 @click.option(
     "--no-header", is_flag=True, help="The table has no header. Its columns are column_1, column_2..."
 )
+@click.option(
+    "--reading",
+    type=click.Choice(READINGS),
+    help="Read the file as an earlier release did, or as this one does. Default: as the dataset was read.",
+)
 @file_options
 def import_file(
     name: str,
@@ -61,16 +68,17 @@ def import_file(
     description: str,
     replace: bool,
     dry_run: bool,
+    reading: str | None,
     **options: Any,
 ) -> None:
     """Add and update examples by id, from JSONL, JSON, CSV, TSV, YAML, xlsx or Parquet."""
     check_name(name, "a dataset's name")
     if len(options["id"]) > 1 or len(options["split"]) > 1:
         raise click.UsageError("--id and --split-column each take one column.")
-    reading = {key: options.pop(key) for key in _FILE_OPTIONS}
+    how = {key: options.pop(key) for key in _FILE_OPTIONS}
     store = Project.find().store
     with gc_paused():
-        imported = read_dataset(file, Overrides(**options), **reading)
+        imported = _read(store, name, file, Overrides(**options), reading, how)
         _print_mapping(file, imported)
         with contextlib.nullcontext() if dry_run else store.lock():
             before = _latest(store, name)
@@ -89,6 +97,27 @@ def import_file(
         say(f"Tagged {version.version_id} as {', '.join(tags)}.")
     if not replace and (absent := version.example_count - len(examples)):
         say(f"Kept {plural(absent, 'example')} that the file lacks; --replace drops them.")
+
+
+def _read(
+    store: Store, name: str, file: Path, overrides: Overrides, asked: str | None, how: dict[str, Any]
+) -> Imported:
+    """Read the file as the dataset, or else a run on it, was read, so that an upgrade changes nothing."""
+    readings = Readings.of(file, overrides, asked, **how)
+    is_stored = bool(readings.earlier and _latest(store, name))
+    names_columns = overrides.inputs or overrides.reference_outputs
+    if names_columns and not is_stored and readings.earlier and isinstance(readings.current, PotatoEvalError):
+        readings.earlier.notes.append(
+            "Warning: the file was read as an earlier release read it with these flags. Check the columns "
+            f"above, because this release would refuse it: {readings.current}"
+        )
+        return readings.earlier
+    recorded = readings.behind(store.examples(name)) if is_stored else None
+    return readings.choose(
+        recorded or recorded_reading(store, readings, stored_runs(store, lambda run: run.dataset == name)),
+        setting="import with --reading {}",
+        then=" --replace, which also drops the examples that the file lacks. Then record a new baseline",
+    )
 
 
 def _latest(store: Store, name: str) -> DatasetVersion | None:

@@ -79,7 +79,8 @@ def _explain(error: ValidationError) -> Iterator[str]:
         yield f"{where}: {shown} is not allowed.{did_you_mean(str(value), expected)}"
     elif error.validator == "type":
         kinds = [expected] if isinstance(expected, str) else expected
-        yield f"{where}: must be {' or '.join(_TYPE_WORDS[kind] for kind in kinds)}, not {shown}."
+        words = schema.get("x-expected") or " or ".join(_TYPE_WORDS[kind] for kind in kinds)
+        yield f"{where}: must be {words}, not {shown}."
     else:
         yield f"{where}: {error.message}."
 

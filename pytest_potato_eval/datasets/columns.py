@@ -156,7 +156,7 @@ def _reference(plan: _Plan) -> list[str]:
     if len(found) > 1:
         raise ShapeError(
             f"either {found[0]!r} or {found[1]!r} could be the reference. "
-            "Rename one, or import with --reference COLUMN"
+            "Rename the right one to reference_outputs, or import with --reference COLUMN"
         )
     # Alpaca's `output` is the reference, unless the row names a model that wrote it.
     is_alpaca = "instruction" in map(column_key, plan.targets) and not plan.matching(["generator", "model"])

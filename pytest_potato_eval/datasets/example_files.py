@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import os
 import re
@@ -56,6 +57,8 @@ class Imported:
     mapping: list[tuple[str, str]] = field(default_factory=list)
     """Each column, and the field that it became."""
     notes: list[str] = field(default_factory=list)
+    may_differ_from_legacy: bool = False
+    """False only if the first release is sure to read the file alike, which saves reading it twice."""
 
     def leak_warnings(self) -> list[str]:
         """A warning, if the inputs of some example appear to give its answer away."""
@@ -108,7 +111,7 @@ def read_dataset(
     layouts: dict[tuple[str, ...], _Layout] = {}
     is_reference: dict[str, bool] = {}
     known = [*KNOWN_COLUMNS, *overrides.columns()]
-    paths = [name for name in overrides.columns() if "." in name]
+    paths = [] if legacy else [name for name in overrides.columns() if "." in name]
     untranslated: dict[str, list[int]] = defaultdict(list)
     default_test = functools.cache(lambda: promptfoo.default_test(path, format, encoding))
     may_be_packed = functools.cache(benchmarks.may_need_unpacking)
@@ -117,7 +120,7 @@ def read_dataset(
     )
 
     def build(row: dict[str, Any], line: int) -> Iterator[dict[str, Any]]:
-        checks = []
+        checks, given = [], row
         if is_version and row.keys() == _STORED_COLUMNS:
             row = {**row, "split_assigned": False}
         if not legacy and ("vars" in row or "assert" in row) and default_test():
@@ -127,10 +130,14 @@ def read_dataset(
         if paths:
             row = lifted(row, paths)
         is_packed = not (legacy or overrides.inputs) and may_be_packed(tuple(row))
+        imported.may_differ_from_legacy |= bool(checks or is_packed or row is not given)
         for part in benchmarks.unpack(row) if is_packed else (row,):
             if (layout := layouts.get(columns := tuple(part))) is None:
                 layout = layouts[columns] = _Layout(part, overrides, source, is_table, legacy)
                 _check_references(layout.targets, is_reference)
+                with contextlib.suppress(shape.ShapeError):  # The first release refused such a file.
+                    first = _Layout(part, overrides, source, is_table, legacy=True)
+                    imported.may_differ_from_legacy |= vars(layout) != vars(first)
             fields = layout.fields(part, line)
             for name in _add_checks(fields, checks) if checks else ():
                 untranslated[name].append(line)

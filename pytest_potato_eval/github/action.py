@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import json
 import shutil
@@ -179,16 +180,17 @@ class _Gate:
         """
         job, project = self._job, self._project
         if not self._on_default:
-            if self._accepted:  # Even a damaged baseline must not block the change that fixes it.
+            if self._accepted:
+                # The baseline shows how to read the suites' files. But even a damaged one must not block
+                # the change that fixes it.
+                with contextlib.suppress(PotatoEvalError, OSError):
+                    self._restore_artifact()
                 return None
             if self._keeps_own_baseline:
                 self._notices.add("warning", "Accepted on purpose: this run is judged by its own baseline.")
             else:
                 self._restore_committed()
-        if self._in_artifact and (
-            kept := download_baseline(Api(self._inputs.token), job, job.folder / "old")
-        ):
-            trusted_baselines.install(kept, project)
+        self._restore_artifact()
         if self._on_default:
             return None
         if trusted := trusted_baselines.baselines_in(project.store):
@@ -199,6 +201,11 @@ class _Gate:
             else f"{job.base_branch} has no tagged experiment. Commit one there"
         )
         raise NotFoundError(f"There is no baseline: {remedy}, or accept this change on purpose.")
+
+    def _restore_artifact(self) -> None:
+        job, api = self._job, Api(self._inputs.token)
+        if self._in_artifact and (kept := download_baseline(api, job, job.folder / "old")):
+            trusted_baselines.install(kept, self._project)
 
     def _restore_committed(self) -> None:
         branch, store = self._job.base_branch, self._project.store

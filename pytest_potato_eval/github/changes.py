@@ -8,9 +8,12 @@ from __future__ import annotations
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-from pytest_potato_eval.datasets import Changes, diff, read_examples
+from pytest_potato_eval.datasets import Changes, diff
+from pytest_potato_eval.datasets.example_files import read_dataset
+from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.pipeline.project import Project, configured_datasets, is_file
 from pytest_potato_eval.records import Example, GatePolicy
 from pytest_potato_eval.reports.markup import block
@@ -101,14 +104,20 @@ def _not_stricter(before: Mapping[str, Any], after: Mapping[str, Any]) -> Iterat
 def _datasets(project: Project) -> dict[str, list[Example]]:
     """The examples of each suite's file, and of each stored dataset at its latest and its tagged versions."""
     store, root = project.store, project.config.root
-    found = {
-        name: list(read_examples(root / name)) for name in dataset_files(project) if (root / name).is_file()
-    }
+    found = {name: _file_examples(root / name) for name in dataset_files(project) if (root / name).is_file()}
     for dataset in store.datasets():
         tags = [tag for version in dataset.versions for tag in version.tags]
         for tag in [*tags, "latest"] if dataset.versions else []:
             found[f"{dataset.name}@{tag}"] = store.examples(dataset.name, tag)
     return found
+
+
+def _file_examples(path: Path) -> list[Example]:
+    """A suite may still run on a file that only an earlier release could read."""
+    try:
+        return read_dataset(path).examples
+    except PotatoEvalError:
+        return read_dataset(path, legacy=True).examples
 
 
 def dataset_files(project: Project) -> list[str]:

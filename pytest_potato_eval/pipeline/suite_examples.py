@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from pytest_potato_eval.datasets import parse_ref, select
-from pytest_potato_eval.datasets.example_files import metadata_digest, read_dataset
+from pytest_potato_eval.datasets.columns import Overrides
+from pytest_potato_eval.datasets.readings import EARLIER, READINGS, Readings
 from pytest_potato_eval.datasets.selection import fold, loose_matches
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.jsonvalues import digest
-from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG, resolve_baselines
+from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG, NO_BASELINE, resolve_baselines
 from pytest_potato_eval.pipeline.options import RunOptions
 from pytest_potato_eval.pipeline.project import Project, is_file, names_of
-from pytest_potato_eval.records import INLINE, Example
+from pytest_potato_eval.records import INLINE, Example, Experiment
 from pytest_potato_eval.runner.suite import Suite
+from pytest_potato_eval.store import Store
 from pytest_potato_eval.text import some
+
+_IMPORT_ONLY = ", or import with --reference COLUMN"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,54 +94,61 @@ def _file_version(examples: Sequence[Example]) -> str:
 
 
 def _read_file(project: Project, suite: Suite, options: RunOptions, notes: list[str]) -> list[Example]:
-    """The file's examples, read as the suite's baseline read them, so that an upgrade loses no baseline."""
-    path = project.config.root / suite.dataset
+    """The file's examples, read as the suite's stored runs read them, so that an upgrade changes nothing."""
+    tags = (ref for ref in suite.baselines if ref != NO_BASELINE)
+    tag = options.tag or next(tags, DEFAULT_TAG)
     try:
-        imported = read_dataset(path)
+        readings = Readings.of(project.config.root / suite.dataset, Overrides(), suite.reading)
+        imported = readings.choose(
+            recorded_reading(project.store, readings, _runs_on_file(project.store, suite, tag)),
+            setting="set `reading: {}` on the suite",
+            then=f". Then record a new baseline with --potato-baseline none --potato-tag {tag} "
+            f"(potato-eval run: --baseline none --tag {tag})",
+        )
     except PotatoEvalError as error:
-        if not (kept := _as_baseline_read(project, suite, options, [])):
-            raise
-        change = f"This release would refuse it: {error}"
-    else:
-        if not (kept := _as_baseline_read(project, suite, options, imported.examples)):
-            notes += [note for note in imported.notes if note.startswith("Warning")]
-            notes += [] if suite.user else imported.leak_warnings()
-            return imported.examples
-        change = f"To see its new reading, run `potato-eval dataset import new {suite.dataset} --dry-run`."
-    examples, tag = kept
-    notes.append(
-        f"Warning: {suite.dataset} was read as an earlier release read it, because the baseline was recorded "
-        f"that way, so its inputs, references or checks may be wrong. {change} To move on, run the suite "
-        f"once with --potato-baseline none --potato-tag {tag} (potato-eval run: --baseline none "
-        f"--tag {tag})."
-    )
-    return examples
+        error.args = (str(error).replace(_IMPORT_ONLY, ""),)
+        raise
+    notes += [note.replace(_IMPORT_ONLY, "") for note in imported.notes if note.startswith("Warning")]
+    notes += [] if suite.user else imported.leak_warnings()
+    return imported.examples
 
 
-def _as_baseline_read(
-    project: Project, suite: Suite, options: RunOptions, current: list[Example]
-) -> tuple[list[Example], str] | None:
-    """The file's legacy reading and a baseline's tag, if that baseline fits it better than `current`."""
-    experiments, version = project.store.experiments, _file_version(current)
-    try:
-        refs = resolve_baselines(project.store, suite.name, suite.baselines, options.tag)
-        refs = tuple(ref for ref in refs if experiments.get(ref.experiment_id).dataset_version != version)
-        legacy = read_dataset(project.config.root / suite.dataset, legacy=True).examples if refs else current
-    except PotatoEvalError:  # Planning reports a missing baseline, and a refused file never had one.
+def _runs_on_file(store: Store, suite: Suite, tag: str) -> Iterator[Experiment]:
+    """The runs that may show how the suite's file was read, from the most telling to the least.
+
+    A run that is compared with no baseline, as an accepted change is, still reads the file as they did.
+    """
+    for ref in (*suite.baselines, *(() if suite.baselines else [DEFAULT_TAG]), tag):
+        with contextlib.suppress(PotatoEvalError):  # Planning reports a baseline that is missing or damaged.
+            for found in resolve_baselines(store, suite.name, [ref], None):
+                yield store.experiments.get(found.experiment_id)
+    yield from stored_runs(store, lambda run: run.suite == suite.name)
+    yield from stored_runs(store, lambda run: run.dataset == suite.dataset)  # It may have been renamed.
+
+
+def stored_runs(store: Store, is_wanted: Callable[[Experiment], bool]) -> Iterator[Experiment]:
+    """Tagged runs and then the others, newest first. Damage is left to the commands that need those runs."""
+    with contextlib.suppress(PotatoEvalError):
+        tagged = store.experiments.tags()
+        yield from sorted(filter(is_wanted, store.experiments.list()), key=lambda run: run.id not in tagged)
+
+
+def recorded_reading(store: Store, readings: Readings, runs: Iterable[Experiment]) -> str | None:
+    """The reading that the first of `runs` to fit one of them used.
+
+    A run that only tried the current reading, and neither passed nor was tagged, settles nothing.
+    """
+    if not readings.earlier:
         return None
-    if legacy == current:
-        return None
-    for ref in refs:
-        # The file may have been edited since, and recorded outputs may differ in every row.
-        held = {_identity(result.example) for result in experiments.results(ref.experiment_id)}
-        old, new = (len(held.intersection(map(_identity, examples))) for examples in (legacy, current))
-        if old > new or experiments.get(ref.experiment_id).dataset_version == _file_version(legacy):
-            return legacy, DEFAULT_TAG if ref.ref == ref.experiment_id else ref.ref
+    by_version: dict[str, str | None] = {_file_version(readings.examples(one)): one for one in READINGS}
+    for run in runs:
+        with contextlib.suppress(PotatoEvalError):
+            if (version := run.dataset_version) not in by_version or not version.startswith("file-"):
+                by_version[version] = readings.behind(r.example for r in store.experiments.results(run.id))
+            found = by_version[version]
+            if found == EARLIER or (found and (run.passed or run.id in store.experiments.tags())):
+                return found
     return None
-
-
-def _identity(example: Example) -> tuple[str, str, str]:
-    return example.id, example.fingerprint(), metadata_digest(example)
 
 
 def check_names(suite: Suite, examples: Sequence[Example]) -> None:

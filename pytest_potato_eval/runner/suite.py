@@ -52,6 +52,8 @@ class Suite:
     user: SimulatedUser | None = None
     """It is set in a suite of conversations, and plays the user of each example that has a goal."""
     max_turns: int = 10
+    reading: str | None = None
+    """Which release's reading of a dataset file was asked for. None leaves that to the stored runs."""
     replay: bool = False
     live: bool = False
     """Whether every model call is made and recorded afresh, even where there is a recording."""
@@ -151,7 +153,7 @@ def build_suite(
         retries=settings.get("retries", 0),
         **{
             key: settings[key]
-            for key in ("replay", "rate_limit", "max_calls", "max_cost", "max_turns")
+            for key in ("replay", "rate_limit", "max_calls", "max_cost", "max_turns", "reading")
             if key in settings
         },
     )

@@ -29,7 +29,7 @@ def test_the_schema_is_a_valid_schema():
         ("suites: {qa: {evaluators: [a], gate: {min_effect: .nan}}}", "min_effect: must be a number"),
         (
             "suites: {qa: {evaluators: [a], repeats: two}}",
-            "suites.qa.repeats: must be a whole number, not 'two'",
+            "suites.qa.repeats: must be auto or a whole number, not 'two'",
         ),
         ("suites: {qa: {evaluators: []}}", "suites.qa.evaluators"),
         ("suites: {qa: {target: 'a:b'}}", "suites.qa: 'evaluators' is a required property"),

@@ -5,8 +5,6 @@ import pytest
 from click.testing import CliRunner
 
 from pytest_potato_eval.cli import cli
-from pytest_potato_eval.datasets.example_files import read_dataset
-from pytest_potato_eval.pipeline import suite_examples
 from pytest_potato_eval.runner.conversation.scripts import read_script, references_by_turn
 
 
@@ -170,17 +168,68 @@ def test_an_untranslated_assertion_never_passes(workspace, assertion):
     assert "is not translated" in workspace.cli("run", "a", code=1).stdout
 
 
-@pytest.mark.parametrize("column", ["reference_answer", "references"])
-def test_a_baseline_of_the_legacy_reading_is_kept(run, workspace, monkeypatch, column):
-    rows = [{"question": f"q{n}", "answer": f"q{n}", column: "Lima"} for n in range(8)]
-    workspace.write_jsonl("a.jsonl", rows)
-    suite(workspace, "a.jsonl", "exact_match", "target: 'builtins:str'")
-    with monkeypatch.context() as patch:
-        patch.setattr(suite_examples, "read_dataset", lambda path: read_dataset(path, legacy=True))
-        run("run", "a", "--tag", "baseline")
-    assert "--baseline none --tag baseline" in run("run", "a", "--tag", "baseline")
-    workspace.write_jsonl("a.jsonl", [*rows, {**rows[0], "question": "r", "answer": "r"}])
-    assert "earlier release" in run("run", "a")
-    if column == "reference_answer":
-        run("run", "a", "--baseline", "none", "--tag", "baseline")
-        assert "earlier release" not in run("run", "a")
+AMBIGUOUS = {"references": "doc.pdf"}
+READ_OTHERWISE = [{"gold": "Lima"}, {"choices": ["a", "b"]}, AMBIGUOUS]
+TAG = ("--tag", "baseline")
+GATED = "{name: exact_match, min_mean: 1}"
+
+
+def write_rows(workspace, extra, numbers=range(3)):
+    workspace.write_jsonl("a.jsonl", [{"question": f"q{n}", "answer": f"q{n}", **extra} for n in numbers])
+
+
+@pytest.mark.parametrize(("extra", "tag"), list(zip(READ_OTHERWISE, [(), TAG, TAG], strict=True)))
+def test_a_suite_reads_its_file_as_its_stored_runs_did(run, workspace, extra, tag):
+    def configure(more=""):
+        suite(workspace, "a.jsonl", GATED, f"target: 'builtins:str', {more}")
+
+    write_rows(workspace, extra)
+    configure()
+    for _ in range(1 if tag else 2):  # A failed try of the current reading does not end the warning.
+        said = workspace.cli("run", "a", code=4 if extra == AMBIGUOUS else 1).text
+        assert "earlier release read" in said
+        assert "set `reading: earlier`" in said
+        assert "--reference" not in said
+    configure("reading: earlier")
+    assert "release" not in run("run", "a", *tag)
+    configure()
+    write_rows(workspace, extra, range(4))
+    for _ in range(2):
+        assert "was read as an earlier release" in run("run", "a", "--baseline", "none", *tag)
+    if extra != AMBIGUOUS:
+        assert "set `reading: current`" in run("run", "a")
+        suite(workspace, "a.jsonl", "exact_match", "target: 'builtins:str', reading: current")
+        run("run", "a", "--baseline", "none", *tag)
+        suite(workspace, "a.jsonl", "exact_match", "target: 'builtins:str'")
+        assert "release" not in run("run", "a")
+
+
+def test_a_file_that_both_releases_read_alike_gets_no_warning(run, workspace):
+    workspace.write("a.csv", "question,answer,context\nq,q,some text\n")
+    suite(workspace, "a.csv", GATED, "target: 'builtins:str'")
+    assert "release" not in run("run", "a") + run("dataset", "import", "d", "a.csv")
+
+
+@pytest.mark.parametrize("extra", READ_OTHERWISE)
+def test_an_import_reads_its_file_as_the_store_did(run, workspace, extra):
+    line = ["dataset", "import", "d", "a.jsonl"]
+    suite(workspace, "d", GATED, "target: 'builtins:str'")
+    write_rows(workspace, extra)
+    assert "--reading earlier" in workspace.cli(*line, "--dry-run", code=4 if extra == AMBIGUOUS else 0).text
+    run(*line, "--reading", "earlier")
+    assert "no change" in run(*line)
+    write_rows(workspace, extra, range(3, 6))
+    assert "was read as an earlier release" in run(*line)
+    run("run", "d")
+    run("dataset", "delete", "d", "--yes")
+    run(*line)
+    run("run", "d")
+    if extra != AMBIGUOUS:
+        assert "--reading current --replace" in run(*line)
+        assert "v0002: 3 examples" in run(*line, "--reading", "current", "--replace")
+        assert "release" not in run(*line)
+
+
+def test_flags_that_an_earlier_release_took_are_not_refused(run, workspace):
+    write_rows(workspace, AMBIGUOUS)
+    assert "would refuse it: " in run("dataset", "import", "d", "a.jsonl", "--input", "question")

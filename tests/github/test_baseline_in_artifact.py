@@ -47,6 +47,21 @@ def test_a_drop_is_accepted_by_a_run_on_the_default_branch(play):
     assert play(env=BROKEN).suite["baseline_id"] == accepted
 
 
+def test_an_accepted_change_reads_its_file_as_the_baseline_did(new_repo, play):
+    rows = [{"inputs": {"n": n}, "answer": str(2 * n), "gold": "yes"} for n in range(3)]
+    new_repo.workspace.write_jsonl("a.jsonl", rows)
+    settings = {"dataset": "a.jsonl", "evaluators": [{"name": "exact_match", "min_mean": 1}]}
+    new_repo.configure(**settings, reading="earlier")
+    new_repo.commit(push_to="main")
+    command = "potato-eval run quiz"
+    play(command, event="push")
+    new_repo.configure(**settings)
+    new_repo.commit(push_to="main")
+    play(command, accept="true")
+    accepted = play(command, event="workflow_dispatch", accept="true").suite["experiment_id"]
+    assert play(command).suite["baseline_id"] == accepted
+
+
 def test_other_runs_artifacts_are_passed_over_on_every_page(new_repo, play, github):
     trusted = play(event="push").suite["experiment_id"]
     new_repo.record(wrong=20)
