@@ -27,7 +27,7 @@ from pytest_potato_eval.pipeline.rescore import rescore as rescore_outputs
 from pytest_potato_eval.pipeline.shards import find_shards
 from pytest_potato_eval.pipeline.shards import merge as merge_shards
 from pytest_potato_eval.records import RESCORED, BaselineRef, Experiment
-from pytest_potato_eval.reports.wording import number, stored_status
+from pytest_potato_eval.reports.wording import aggregate_figures, number, stored_status
 from pytest_potato_eval.store.untracking import move_tag
 from pytest_potato_eval.text import plural
 
@@ -86,8 +86,8 @@ def show(ref: str, with_results: bool, as_json: bool) -> None:
     print_table(
         ["metric", "mean", "low", "high", "scored", "errors"],
         (
-            [key, *map(number, (a.mean, a.ci_low, a.ci_high)), a.n, a.errors]
-            for key, a in experiment.aggregates.items()
+            [name, *(number(value, places=places) for value in (a.mean, a.ci_low, a.ci_high)), a.n, a.errors]
+            for name, a, places in aggregate_figures(experiment)
         ),
     )
     if results:
@@ -116,6 +116,11 @@ def tag_experiment(ref: str, tag: str) -> None:
     """Point TAG at an experiment. To accept a change, move the baseline's tag to its run."""
     store = Project.find().store
     experiment = stored.find_experiment(store, ref)
+    suite, _, name = ref.rpartition("@")
+    if name == "latest" and (newest := store.experiments.list(suite or None)[0]).id != experiment.id:
+        raise PotatoEvalError(
+            f"the latest run is {experiment.id}, but the rescore {newest.id} is newer. Name one by its id."
+        )
     advice = move_tag(store, experiment, tag)
     say("\n".join([f"{experiment.suite}: the tag {tag!r} now names {experiment.id}.", *advice]))
     if ref == "latest" and (others := {run.suite for run in store.experiments.list()} - {experiment.suite}):
@@ -250,5 +255,7 @@ def _row(experiment: Experiment, tags: Sequence[str]) -> list[str]:
         ", ".join(tags),
         experiment.provenance.get("git", {}).get("commit", "")[:7],
         stored_status(experiment),
-        ", ".join(f"{key} {number(aggregate.mean)}" for key, aggregate in experiment.aggregates.items()),
+        ", ".join(
+            f"{name} {number(a.mean, places=places)}" for name, a, places in aggregate_figures(experiment)
+        ),
     ]

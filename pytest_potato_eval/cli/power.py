@@ -9,7 +9,7 @@ import click
 from pytest_potato_eval.cli.output import json_option, print_json, print_table, say
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.gate.sample_sizes import Need, assumed_need, measured_needs
-from pytest_potato_eval.pipeline.baselines import find_experiment, load_baselines, stored_results
+from pytest_potato_eval.pipeline.baselines import find_experiment, latest_run, load_baselines, stored_results
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.records import BaselineRef
 
@@ -57,7 +57,7 @@ def command(
 
 def _measured(ref: str, baseline: str | None, drop: float) -> tuple[list[Need], str]:
     store = Project.find().store
-    experiment = next(iter(store.experiments.list(ref)), None) or find_experiment(store, ref)
+    experiment = latest_run(store, ref) or find_experiment(store, ref)
     refs = experiment.baselines[:1]
     if baseline:
         refs = (

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -20,7 +21,7 @@ from pytest_potato_eval.pipeline.options import FLAGS, RunOptions
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.pipeline.rescore import origin_of
 from pytest_potato_eval.reports.data import verdict_json
-from pytest_potato_eval.reports.wording import interval, number
+from pytest_potato_eval.reports.wording import delta, interval, metric_label, number, places_for
 from pytest_potato_eval.text import plural, some
 
 _OUTCOMES = {"regressed": "significant drop", "improved": "significant gain"}
@@ -83,11 +84,14 @@ def _print(found: Recheck) -> None:
     for label in {**first, **second}:
         drift, change = first.get(label), second.get(label)
         then, now = (drift.baseline_mean, drift.mean) if drift else (None, None)
-        middle = number(now)
-        if change and change.baseline_mean is not None and number(change.baseline_mean) != middle:
-            middle += f" ({number(change.baseline_mean)} as this run is scored)"
-        last = number(change.mean if change else None)
-        rows.append([label, number(then), middle, _step(drift), last, _step(change)])
+        metric = drift or second[label]
+        places = places_for([then, now, change.mean if change else None], metric.spec)
+        show = functools.partial(number, places=places)
+        middle = show(now)
+        if change and change.baseline_mean is not None and show(change.baseline_mean) != middle:
+            middle += f" ({show(change.baseline_mean)} as this run is scored)"
+        last = show(change.mean if change else None)
+        rows.append([metric_label(metric), show(then), middle, _step(drift), last, _step(change)])
     header, *body = (row if found.run else row[:4] for row in rows)
     print_table(header, body)
     say()
@@ -100,7 +104,7 @@ def _step(metric: MetricVerdict | None) -> str:
     if metric is None or metric.delta is None:
         return "not compared"
     outcome = _OUTCOMES.get(metric.verdict, "too small to count" if metric.significant else "not significant")
-    return f"{number(metric.delta, signed=True)} {interval(metric)} {outcome}"
+    return f"{delta(metric)} {interval(metric)} {outcome}"
 
 
 def _conclusion(found: Recheck) -> Iterator[str]:

@@ -24,6 +24,7 @@ _LEVEL = 0.002  # The chance that noise alone gives any hint of one kind.
 _LEAST_COUNT, _LEAST_SHARE = 4, 0.3
 _MOST_HINTS = 4
 _DEEPEST_KEY = 2
+_TURN = re.compile(r"turn \d+")
 
 
 @dataclass(frozen=True)
@@ -136,11 +137,17 @@ def _length(length: int, lengths: Sequence[int]) -> Iterator[str]:
 
 def _phrases(comment: str, shared_reference: str) -> set[str]:
     """The parts of an evaluator's comment that other comments may repeat word for word."""
-    parts = (
-        re.sub(r"\bcall \d+, ", "", part).strip(" .") for part in re.split(r"; |: |, (?=got )|\. ", comment)
-    )
-    telling = (part for part in parts if len(part) > 3 and not _only_quotes(part, shared_reference))
-    return {f"{COMMENT_LEAD}{one_line(part, 100)}" for part in telling}
+    comment = re.sub(r"(?<=extra call )\d+, |\b(?<!extra )call \d+, ", "", comment)
+    parts = [part.strip(" .") for part in re.split(r"; |: |, (?=got )|\. ", comment)]
+    parts += re.findall(r"\b(?:extra|missing) call [^\s(]+", comment)  # Arguments differ between examples.
+    turn = next(filter(_TURN.fullmatch, parts), "")
+    telling = [
+        one_line(part, 100)
+        for part in parts
+        if len(part) > 3 and not _TURN.fullmatch(part) and not _only_quotes(part, shared_reference)
+    ]
+    # A conversation's turn is no cause, so it is named only together with one.
+    return {f"{COMMENT_LEAD}{where}{part}" for part in telling for where in ("", turn and f"{turn}: ")}
 
 
 def _only_quotes(part: str, reference: str) -> bool:

@@ -10,7 +10,7 @@ from pytest_potato_eval.gate.metric_scores import MetricScores, omits_reference_
 from pytest_potato_eval.gate.pairing import Baseline
 from pytest_potato_eval.gate.rules import RULES
 from pytest_potato_eval.gate.verdicts import MetricVerdict
-from pytest_potato_eval.records import MEASURES, EvaluatorChange, Experiment
+from pytest_potato_eval.records import MEASURES, RESCORED, EvaluatorChange, Experiment
 from pytest_potato_eval.stats.whole_run import OfSums, Percentile
 from pytest_potato_eval.text import plural, some
 
@@ -27,12 +27,35 @@ def notes_on(
     return tuple(
         dict.fromkeys(
             [
+                *origin_notes(experiment, baselines),
                 *_run_notes(experiment, lined_up, baselines),
                 *_blind_spots(lined_up, metrics),
                 *_advice(experiment, lined_up, metrics),
             ]
         )
     )
+
+
+def origin_notes(experiment: Experiment, baselines: Sequence[Baseline]) -> Iterator[str]:
+    """Where the results came from, if not from calling the target."""
+    if imported := experiment.provenance.get("imported"):
+        yield f"Imported from {imported['file']}."
+    if not (rescored := experiment.provenance.get(RESCORED)):
+        return
+    commit = experiment.provenance.get("git", {}).get("commit", "")[:7]
+    yield (
+        "Rescored the stored examples and outputs of "
+        f"{rescored['from']}{commit and f', from commit {commit}'}. "
+        "The target was not called, so this says nothing of today's app."
+    )
+    if keys := rescored.get("may_read_more"):
+        yield (
+            f"Warning: {some(keys)} may read more than the outputs. Whatever the target left in a file or a "
+            "database was read as it is now."
+        )
+    for ref, experiment_id in rescored.get("same_outputs", {}).items():
+        if all(baseline.experiment.id != experiment_id for baseline in baselines):
+            yield f"Warning: {ref} has these very outputs, so it was not compared with them."
 
 
 def narrowing(run: Experiment, other: Experiment) -> str:

@@ -76,7 +76,8 @@ def _count(standing: Standing, entry: Entry, metric: MetricSpec, policy: GatePol
     standing.misses += missed
     standing.errors += bool(entry.errors)
     standing.blocking |= MUST_PASS.fails_example(entry, metric, policy)
-    if entry.errors and entry.before is not None and entry.after is None:
+    # An outage says nothing of quality, so the verdict leaves it out, and it is no fall here.
+    if entry.errors > entry.new.outages and entry.before is not None and entry.after is None:
         standing.fall += 1  # No score at all is as far as an example can fall.
     elif (amount := change(entry, metric) / span) < 0:
         standing.fall -= amount

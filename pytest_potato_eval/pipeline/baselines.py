@@ -52,13 +52,18 @@ def suite_tags(store: Store) -> dict[str, list[str]]:
     return tags
 
 
+def latest_run(store: Store, suite: str | None) -> Experiment | None:
+    """The newest experiment. A rescore's outputs may be old, so it counts only where there is no other."""
+    return min(store.experiments.list(suite), key=lambda run: run.is_rescored, default=None)
+
+
 def find_experiment(store: Store, ref: str, suite: str | None = None) -> Experiment:
     """Find an experiment by id, [SUITE@]TAG or [SUITE@]latest. `suite` is the default for SUITE."""
     if "@" in ref:
         suite, _, ref = ref.rpartition("@")
     if ref == "latest":
-        if experiments := store.experiments.list(suite):
-            return experiments[0]
+        if experiment := latest_run(store, suite):
+            return experiment
         raise NotFoundError(f"there is no experiment{f' of {suite!r}' if suite else ''} in {store.path}.")
     tags = suite_tags(store)
     owners = [name for name, names in tags.items() if ref in names and suite in (None, name)]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.gate import ExperimentResults, Verdict, needs_another_round
@@ -47,7 +47,7 @@ def rescore(source: Experiment, options: RunOptions, project: Project, suite: Su
                 _check_scorable(source, suite, trial)
             old.add(result)
             examples.append(result.example)
-        experiment, notes = _plan(project, suite, source, examples, options)
+        experiment = _plan(project, suite, source, examples, options)
         baselines = load_baselines(store, experiment, experiment.baselines)
         outdated = [
             (baseline.experiment, _spool(stack, baseline.run.results()))
@@ -77,8 +77,7 @@ def rescore(source: Experiment, options: RunOptions, project: Project, suite: Su
             duration=round(time.perf_counter() - started, 3),
         )
         run = ExperimentResults(experiment, lambda: filter(None, map(new.get, ids)), new.get)
-        verdict = conclude(store, run, rows, baselines, options.tag)
-    return dataclasses.replace(verdict, notes=(*notes, *verdict.notes))
+        return conclude(store, run, rows, baselines, options.tag)
 
 
 def _spool(stack: contextlib.ExitStack, results: Iterable[ExampleResult]) -> Spool:
@@ -87,8 +86,8 @@ def _spool(stack: contextlib.ExitStack, results: Iterable[ExampleResult]) -> Spo
 
 def _plan(
     project: Project, suite: Suite, source: Experiment, examples: Sequence[Example], options: RunOptions
-) -> tuple[Experiment, list[str]]:
-    """The new experiment before it has results, and the notes for its verdict."""
+) -> Experiment:
+    """The new experiment before it has results."""
     if source.shard or source.stopped_early or not examples:
         what = "is a shard" if source.shard else "stopped early" if examples else "has no results"
         raise PotatoEvalError(f"{source.id} {what}. Rescore a whole run, or the merge of the shards.")
@@ -105,8 +104,15 @@ def _plan(
         for baseline in planned.baselines
         if origin_of(project.store.experiments.get(baseline.experiment_id))[0] == origin
     ]
-    rescored = {"from": source.id, "outputs_of": origin, "outputs_at": made_at, **planned.provenance}
-    experiment = dataclasses.replace(
+    rescored = {
+        "from": source.id,
+        "outputs_of": origin,
+        "outputs_at": made_at,
+        "same_outputs": {baseline.ref: baseline.experiment_id for baseline in same},
+        "may_read_more": [m.spec.key for m in suite.metrics if not (m.is_ours or m.spec.self_contained)],
+        **planned.provenance,
+    }
+    return dataclasses.replace(
         planned,
         baselines=tuple(baseline for baseline in planned.baselines if baseline not in same),
         max_repeats=source.max_repeats,
@@ -115,21 +121,6 @@ def _plan(
         complete=source.complete,
         provenance={**source.provenance, RESCORED: rescored},
     )
-    notes = [f"Warning: {ref.ref} has these very outputs, so it was not compared with them." for ref in same]
-    return experiment, [*_notes(suite, source), *notes]
-
-
-def _notes(suite: Suite, source: Experiment) -> Iterator[str]:
-    commit = source.provenance.get("git", {}).get("commit", "")[:7]
-    yield (
-        f"Rescored the stored examples and outputs of {source.id}{commit and f', from commit {commit}'}. "
-        "The target was not called, so this says nothing of today's app."
-    )
-    if keys := [m.spec.key for m in suite.metrics if not (m.is_ours or m.spec.self_contained)]:
-        yield (
-            f"Warning: {some(keys)} may read more than the outputs. Whatever the target left in a file or a "
-            "database was read as it is now."
-        )
 
 
 def _keeps_its_score(source: Experiment, metric: Metric, trial: Trial) -> bool:

@@ -172,6 +172,11 @@ class Experiment:
     provenance: dict[str, Any] = field(default_factory=dict)
     metadata: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def is_rescored(self) -> bool:
+        """Whether it scored an earlier run's outputs, and so says nothing of the app at its own time."""
+        return RESCORED in self.provenance
+
     def change_of(self, metric: MetricSpec) -> EvaluatorChange:
         """How the metric's evaluator differs from the one that scored this run."""
         own = next((own for own in self.metrics if own.key == metric.key), None)

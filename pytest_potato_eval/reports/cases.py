@@ -26,7 +26,7 @@ class Case(NamedTuple):
 def gate_cases(verdict: Verdict) -> Iterator[Case]:
     """Yield a case for each gated metric, and one more if the suite failed for another reason."""
     for metric in verdict.metrics:
-        name = wording.metric_name(verdict, metric)
+        name = metric.label + wording.versus(verdict, metric)  # CI tracks a case by this name.
         if not metric.passed:
             message = f"{one_line(name)}: {'; '.join(metric.failures)} ({wording.figures(verdict, metric)})"
             yield Case(name, "failed", message, "\n".join([message, *_details(verdict, metric)]))
@@ -50,6 +50,6 @@ def _details(verdict: Verdict, metric: MetricVerdict) -> Iterator[str]:
     if metric.falls:
         yield "These fell most:"
     for fall in metric.falls:
-        yield from fall_lines(fall)
+        yield from fall_lines(fall, metric.spec)
     for purpose, command in wording.next_steps(verdict):
         yield f"{purpose}: {command}"

@@ -71,7 +71,7 @@ def _headlines(verdicts: Sequence[Verdict], limit: int) -> str:
 
 
 def _headline(verdict: Verdict) -> str:
-    checked = verdict.passed and verdict.comparisons and verdict.experiment.complete
+    checked = verdict.passed and verdict.comparisons and wording.is_whole_run(verdict.experiment)
     sign = "❌" if verdict.failed else "✅" if checked else "⚠️"
     return f"### {sign} {code(one_line(verdict.experiment.suite))}: {wording.status(verdict)}"
 
@@ -141,5 +141,5 @@ def _falls(verdict: Verdict, count: int) -> Iterator[str]:
             yield f"{_name(verdict, metric)}: {metric.worse:,} worse, {metric.better:,} better."
             yield _bullets([f"Where it fell: {_hint(hint)}." for hint in metric.hints])
             yield "<details><summary>These fell most</summary>"
-            yield block(line for fall in falls for line in fall_lines(fall))
+            yield block(line for fall in falls for line in fall_lines(fall, metric.spec))
             yield "</details>"

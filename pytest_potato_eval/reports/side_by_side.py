@@ -6,10 +6,10 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
-from pytest_potato_eval.gate.side_by_side import Contender, Figure, SideBySide
+from pytest_potato_eval.gate.side_by_side import Contender, SideBySide
 from pytest_potato_eval.reports.markup import code, prose, row
 from pytest_potato_eval.reports.terminal import Line
-from pytest_potato_eval.reports.wording import dollars, number
+from pytest_potato_eval.reports.wording import dollars, figure_name, number, places_for
 from pytest_potato_eval.text import one_line, plural
 
 COLUMNS = ("errors", "cost per call", "latency")
@@ -26,13 +26,18 @@ def label(table: SideBySide, run: Contender) -> str:
     return one_line(suite) if is_alone else f"{one_line(suite)} {run.experiment.id}"
 
 
-def measures(run: Contender) -> list[str]:
+def measures(table: SideBySide, run: Contender) -> list[str]:
     """The cells under `COLUMNS`."""
+    latency = number(run.latency, places=places_for(other.latency for other in table.runs))
     return [
         f"{run.errors:,}",
         "unknown" if run.cost is None else dollars(run.cost),
-        "unknown" if run.latency is None else f"{run.latency:,.3f} s",
+        "unknown" if run.latency is None else f"{latency} s",
     ]
+
+
+def column_places(table: SideBySide, key: str) -> int:
+    return places_for(run.figures[key].value for run in table.runs)
 
 
 def remarks(table: SideBySide) -> Iterator[str]:
@@ -91,13 +96,20 @@ def _cells(table: SideBySide) -> list[list[str]]:
     if not table.examples:
         return []
     names = [
-        one_line(m.key, 80) + ("" if m.higher_is_better else " (lower is better)") for m in table.metrics
+        one_line(figure_name(m), 80) + ("" if m.higher_is_better else " (lower is better)")
+        for m in table.metrics
     ]
     return [
         ["suite", *names, *COLUMNS],
-        *([label(table, run), *map(_marked, run.figures.values()), *measures(run)] for run in table.runs),
+        *(
+            [label(table, run), *(_marked(table, run, key) for key in run.figures), *measures(table, run)]
+            for run in table.runs
+        ),
     ]
 
 
-def _marked(figure: Figure) -> str:
-    return number(figure.value) + (f" {figure.standing}" if figure.standing in ("best", "worse") else "")
+def _marked(table: SideBySide, run: Contender, key: str) -> str:
+    figure = run.figures[key]
+    return number(figure.value, places=column_places(table, key)) + (
+        f" {figure.standing}" if figure.standing in ("best", "worse") else ""
+    )

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
 from pytest_potato_eval.gate import Fall, MetricVerdict, Verdict
+from pytest_potato_eval.records import MetricSpec
 from pytest_potato_eval.reports import wording
 from pytest_potato_eval.text import one_line
 
@@ -19,7 +20,7 @@ class Line(NamedTuple):
 
 
 def render(verdict: Verdict) -> Iterator[Line]:
-    checked = verdict.comparisons and verdict.experiment.complete
+    checked = verdict.comparisons and wording.is_whole_run(verdict.experiment)
     headline = f"{one_line(verdict.experiment.suite)}: {wording.status(verdict)}"
     yield Line(headline, "red" if verdict.failed else "green" if checked else "yellow", bold=True)
     yield Line(wording.run_line(verdict))
@@ -38,9 +39,11 @@ def render(verdict: Verdict) -> Iterator[Line]:
         yield Line(f"{purpose}: {command}", bold=True)
 
 
-def fall_lines(fall: Fall, *, with_texts: bool = True) -> Iterator[str]:
+def fall_lines(fall: Fall, spec: MetricSpec, *, with_texts: bool = True) -> Iterator[str]:
     """Describe an example that got worse: its scores and, if `with_texts`, its input and both outputs."""
-    yield f"  {one_line(fall.example_id, 100)}: {wording.number(fall.before)} -> {wording.number(fall.after)}"
+    places = wording.places_for([fall.before, fall.after], spec)
+    before, after = (wording.number(score, places=places) for score in (fall.before, fall.after))
+    yield f"  {one_line(fall.example_id, 100)}: {before} -> {after}"
     if with_texts:
         yield f"    input:   {one_line(fall.inputs)}"
         yield from _before_and_now(fall)
@@ -94,6 +97,6 @@ def _failures(verdict: Verdict) -> Iterator[Line]:
             yield Line(f"{metric.worse:,} worse, {metric.better:,} better. These fell most:")
         for fall in metric.falls[:_FALLS_SHOWN]:
             # One broken example tends to get worse on every metric, so show its texts only once.
-            yield from map(Line, fall_lines(fall, with_texts=fall.example_id not in shown))
+            yield from map(Line, fall_lines(fall, metric.spec, with_texts=fall.example_id not in shown))
             shown.add(fall.example_id)
         yield Line()

@@ -4,35 +4,85 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from pytest_potato_eval.errors import UnscorableError
 from pytest_potato_eval.gate import Comparison, MetricVerdict, Verdict
+from pytest_potato_eval.gate.pairing import DUST
 from pytest_potato_eval.outputs.calls import ToolCall
 from pytest_potato_eval.outputs.reading import ANSWER_KEYS, read_json
 from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG
 from pytest_potato_eval.pipeline.project import is_file
-from pytest_potato_eval.records import INLINE, RESCORED, Experiment
+from pytest_potato_eval.records import INLINE, MEASURES, Aggregate, Experiment, MetricSpec
 from pytest_potato_eval.text import as_text, one_line, plural, some
 
 _IDS_SHOWN = 8
 
 
-def number(value: float | None, *, signed: bool = False) -> str:
+def places_for(values: Iterable[float | None], spec: MetricSpec | None = None) -> int:
+    """How many decimals figures that stand together share.
+
+    Scores have three. A measure such as cost, or figures that are all under 0.01, have enough for three
+    significant digits in the largest and two in the smallest.
+    """
+    sizes = [abs(value) for value in values if value and DUST < abs(value) < math.inf]
+    if sizes and max(sizes) >= 100 and min(sizes) >= 1:
+        return 1
+    if not sizes or (max(sizes) >= 0.01 and not (spec and spec.evaluator in MEASURES)):
+        return 3
+    return max(3, 2 - math.floor(math.log10(max(sizes))), 1 - math.floor(math.log10(min(sizes))))
+
+
+def row_places(metric: MetricVerdict) -> int:
+    return places_for([metric.baseline_mean, metric.mean], metric.spec)
+
+
+def number(value: float | None, *, signed: bool = False, places: int | None = None) -> str:
     if value is None:
         return "-"
-    sign = "+" if signed else ""
-    if 0 < abs(value) < 0.0005:  # A cost in dollars must not read as 0.000.
-        return f"{value:{sign}.1e}"
-    return f"{value + 0.0:{sign}.{3 if abs(value) < 100 else 1}f}"
+    places = places_for([value]) if places is None else places
+    return f"{0.0 if abs(value) <= DUST else value:{'+' if signed else ''}.{places}f}"
+
+
+def delta(metric: MetricVerdict) -> str:
+    return number(metric.delta, signed=True, places=row_places(metric))
 
 
 def interval(metric: MetricVerdict) -> str:
     if metric.ci_low is None:
         return "-"
-    return f"[{number(metric.ci_low, signed=True)}, {number(metric.ci_high, signed=True)}]"
+    low, high = (
+        number(end, signed=True, places=row_places(metric)) for end in (metric.ci_low, metric.ci_high)
+    )
+    return f"[{low}, {high}]"
+
+
+def statistic(spec: MetricSpec) -> str:
+    """The name of the metric's aggregate, or "" if that is the mean or the key already says it."""
+    name = spec.aggregate.rpartition(":")[2]
+    is_said = re.search(rf"(?<![a-z0-9]){re.escape(name)}(?![a-z0-9]|\.\d)", spec.key, re.IGNORECASE)
+    return "" if spec.aggregate == "mean" or is_said else name
+
+
+def figure_name(spec: MetricSpec) -> str:
+    """What a run's figure is called, as in "latency (p95)". One example's score goes by the key alone."""
+    return f"{spec.key} ({name})" if (name := statistic(spec)) else spec.key
+
+
+def metric_label(metric: MetricVerdict) -> str:
+    return figure_name(metric.spec) + metric.label.removeprefix(metric.key)
+
+
+def aggregate_figures(experiment: Experiment) -> list[tuple[str, Aggregate, int]]:
+    """Each stored aggregate, with its name and its decimals."""
+    specs = {spec.key: spec for spec in experiment.metrics}
+    return [
+        (figure_name(specs[key]) if key in specs else key, found, places_for([found.mean], specs.get(key)))
+        for key, found in experiment.aggregates.items()
+    ]
 
 
 def confidence(verdict: Verdict) -> str:
@@ -67,7 +117,14 @@ def _status(experiment: Experiment, passed: bool | None, *, compared: bool) -> s
     remarks = [] if compared or not passed else ["no baseline"]
     if not experiment.complete:
         remarks.append("stopped early" if experiment.stopped_early else "incomplete")
+    if experiment.is_rescored:
+        remarks.append("rescored")
     return ("passed" if passed else "FAILED") + (f" ({', '.join(remarks)})" if remarks else "")
+
+
+def is_whole_run(experiment: Experiment) -> bool:
+    """Whether it speaks for the app on every example, without which a pass is not green."""
+    return experiment.complete and not experiment.is_rescored
 
 
 def run_line(verdict: Verdict) -> str:
@@ -119,12 +176,12 @@ def table(verdict: Verdict, metrics: Sequence[MetricVerdict]) -> list[list[str]]
     ]
     rows += (
         [
-            one_line(metric.label, 80),
-            number(metric.baseline_mean),
-            number(metric.mean),
-            number(metric.delta, signed=True),
+            one_line(metric_label(metric), 80),
+            number(metric.baseline_mean, places=row_places(metric)),
+            number(metric.mean, places=row_places(metric)),
+            delta(metric),
             interval(metric),
-            number(metric.detectable_drop),
+            number(metric.detectable_drop, places=row_places(metric)),
             f"{metric.scored:,}" + (f" ({metric.n:,} paired)" if metric.n != metric.scored else ""),
             f"{metric.errors:,}",
             badge(metric),
@@ -148,17 +205,23 @@ def groups(verdict: Verdict) -> list[tuple[Comparison | None, list[MetricVerdict
 
 def metric_name(verdict: Verdict, metric: MetricVerdict) -> str:
     """The metric's label, plus its baseline if there are several, so that the name is unique."""
-    return f"{metric.label} vs {metric.baseline_ref}" if len(verdict.comparisons) > 1 else metric.label
+    return metric_label(metric) + versus(verdict, metric)
+
+
+def versus(verdict: Verdict, metric: MetricVerdict) -> str:
+    return f" vs {metric.baseline_ref}" if len(verdict.comparisons) > 1 else ""
 
 
 def figures(verdict: Verdict, metric: MetricVerdict) -> str:
     """A metric's table row, written as a sentence."""
     counts = f"{metric.scored:,} scored, {plural(metric.errors, 'error')}"
+    before, now = (number(mean, places=row_places(metric)) for mean in (metric.baseline_mean, metric.mean))
     if metric.delta is None:
-        return f"mean {number(metric.mean)}; {counts}"
+        return f"{metric.spec.aggregate} {now}; {counts}"
+    name = statistic(metric.spec)
     return (
-        f"baseline {number(metric.baseline_mean)}, now {number(metric.mean)}, "
-        f"delta {number(metric.delta, signed=True)}, {confidence(verdict)} interval {interval(metric)}, "
+        f"baseline {name and f'{name} '}{before}, now {now}, "
+        f"delta {delta(metric)}, {confidence(verdict)} interval {interval(metric)}, "
         f"p {metric.p_value:.2g} (adjusted {metric.p_adjusted:.2g}); {plural(metric.n, 'pair')}, "
         f"{metric.worse:,} worse, {metric.better:,} better; {counts}"
     )
@@ -213,7 +276,7 @@ def _common_prefix_length(old: Sequence[Any], new: Sequence[Any]) -> int:
 def repeat_lines(metric: MetricVerdict) -> Iterator[str]:
     """What repeats revealed about a metric: pass^k, and the flaky and newly broken examples."""
     if metric.pass_k:
-        yield ", ".join(f"pass^{k} {number(value)}" for k, value in enumerate(metric.pass_k, 1))
+        yield ", ".join(f"pass^{k} {number(value, places=3)}" for k, value in enumerate(metric.pass_k, 1))
     for what, ids in (("flaky", metric.flaky), ("always passed before, always fail now", metric.broken)):
         if ids:
             shown = ", ".join(one_line(example_id, 40) for example_id in ids[:_IDS_SHOWN])
@@ -258,7 +321,7 @@ def spending_lines(experiment: Experiment) -> Iterator[str]:
             f" The cost of {some(unpriced)} is not known." if unpriced else ""
         )
     replayed = sum(spent.replayed for spent in experiment.spending)
-    if replayed and RESCORED not in experiment.provenance:
+    if replayed and not experiment.is_rescored:
         total = sum(spent.calls for spent in experiment.spending if not spent.by_evaluators)
         saved = sum(spent.saved for spent in experiment.spending)
         yield (

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -73,8 +72,7 @@ def import_run(
         _check_directions(metrics, baseline)
         if experiment.complete and not allow_removed:
             _check_nothing_removed(metrics, results, baseline, path)
-    verdict = conclude(store, ExperimentResults(experiment, lambda: results), rows, baselines, options.tag)
-    return dataclasses.replace(verdict, notes=(f"Imported from {path.name}.", *verdict.notes))
+    return conclude(store, ExperimentResults(experiment, lambda: results), rows, baselines, options.tag)
 
 
 def _metrics(

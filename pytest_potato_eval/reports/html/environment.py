@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import json
 import re
@@ -9,17 +10,21 @@ from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, StrictUndefined
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
+from pytest_potato_eval.errors import UnscorableError
 from pytest_potato_eval.masking import masked
 from pytest_potato_eval.reports import wording
 from pytest_potato_eval.reports.html import scoreboard
-from pytest_potato_eval.text import as_text, plural, printable
+from pytest_potato_eval.runner.conversation.scripts import read_script
+from pytest_potato_eval.text import as_text, one_line, plural, printable
 
 TEMPLATES = Path(__file__).with_name("templates")
 STATIC = Path(__file__).with_name("static")
 
 _BEYOND_ASCII = re.compile(r"[^\t\n\r -~]+")
+_RIGHT_TO_LEFT = r"[\u0590-\u08ff\u200f\ufb1d-\ufdff\ufe70-\ufefc\U00010800-\U00010fff\U0001e800-\U0001efff]+"
+_RIGHT_TO_LEFT_WORDS = re.compile(rf"{_RIGHT_TO_LEFT}(?:[ _\u200c\u200d-]{_RIGHT_TO_LEFT})*")
 
 
 def configure(environment: Environment) -> Environment:
@@ -28,8 +33,10 @@ def configure(environment: Environment) -> Environment:
     environment.finalize = _escape_unprintable
     environment.trim_blocks = environment.lstrip_blocks = True
     environment.globals.update(wording=wording, scoreboard=scoreboard)
-    environment.filters.update(number=wording.number, plural=plural, thousands="{:,}".format)
-    environment.filters.update(brief=brief, gist=gist, pretty=pretty, when=when)
+    environment.filters.update(
+        number=wording.number, plural=plural, thousands="{:,}".format, abridged=one_line
+    )
+    environment.filters.update(brief=brief, gist=gist, isolated=isolated, pretty=pretty, when=when)
     return environment
 
 
@@ -46,10 +53,22 @@ def brief(value: Any, width: int = 160) -> str:
     return f"{line[:width]}…" if len(line) > width or len(text) > 4 * width else line
 
 
+def isolated(text: str) -> Markup:
+    """Set apart the right-to-left words in a line of ours, which would reverse the figures after them."""
+    if isinstance(text, Markup):
+        return text
+    return Markup(_RIGHT_TO_LEFT_WORDS.sub(r"<bdi>\g<0></bdi>", str(escape(masked(text)))))
+
+
 def gist(inputs: Any) -> str:
-    """Summarise an example's inputs in one line, preferring its only field or a chat's last message."""
+    """Summarise an example's inputs in one line, as its only field, a chat's last message or the user's
+    turns.
+    """
     if isinstance(inputs, list) and inputs and isinstance(inputs[-1], dict) and inputs[-1].get("content"):
         return gist(inputs[-1]["content"])
+    if isinstance(inputs, list):
+        with contextlib.suppress(UnscorableError, TypeError, AttributeError):  # It is some other list.
+            return brief(" · ".join(map(gist, read_script(inputs).turns)))
     if not isinstance(inputs, dict) or not inputs:
         return brief(inputs)
     if len(inputs) == 1 and isinstance(only := next(iter(inputs.values())), str | list):

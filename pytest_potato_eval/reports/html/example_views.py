@@ -10,7 +10,7 @@ from pytest_potato_eval.gate import ranking
 from pytest_potato_eval.gate.pairing import Entry, gain
 from pytest_potato_eval.records import Example, ExampleResult, MetricSpec, ModelCall, Score, Trial
 from pytest_potato_eval.reports.html import output_views
-from pytest_potato_eval.reports.wording import number
+from pytest_potato_eval.reports.wording import number, places_for
 
 # About how many characters of a value are shown: in a list of examples, and on an example's own page.
 SHOWN_IN_A_LIST = 6_000
@@ -21,6 +21,7 @@ class ScoreView(NamedTuple):
     key: str
     before: str
     after: str
+    places: int
     outcome: str
     """One of "error", "worse", "better", "miss", "skipped" or ""."""
     tone: str
@@ -104,21 +105,19 @@ def _trial_quality(trial: Trial, by: Sequence[MetricSpec]) -> tuple[int, int, fl
 
 def _score_view(metric: MetricSpec, entry: Entry, trial: Trial, ranked: bool) -> ScoreView:
     outcome, tone = _outcome(metric, entry)
+    scores = [score for score in (entry.before, entry.after, *entry.new.values) if score is not None]
+    places = 0 if all(float(score).is_integer() for score in scores) else places_for(scores, metric)
     return ScoreView(
         key=metric.key,
-        before=_score(entry.before),
-        after=_score(entry.after),
+        before=number(entry.before, places=places),
+        after=number(entry.after, places=places),
+        places=places,
         outcome=outcome,
         tone=tone if ranked or outcome == "error" else "neutral",
         notable=outcome == "error" or (ranked and tone != "neutral"),
         result=next((score for score in trial.scores if score.key == metric.key), None),
         error=entry.error if entry.errors else "",
     )
-
-
-def _score(value: float | None) -> str:
-    """Format one example's score, without decimals if it is a whole number."""
-    return f"{value + 0.0:.0f}" if value is not None and float(value).is_integer() else number(value)
 
 
 def _outcome(metric: MetricSpec, entry: Entry) -> tuple[str, str]:

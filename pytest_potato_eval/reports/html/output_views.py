@@ -119,7 +119,16 @@ def _wrapper_parts(reading: Reading) -> list[Part]:
 
 def _field(name: str, value: Any) -> list[Part]:
     steps = _steps(value, known_trajectory="tool" in name) if isinstance(value, list) else []
+    if name == "turns" and isinstance(value, list) and value and not steps:
+        return [part for number, turn in enumerate(value, 1) for part in _turn(f"turn {number}", turn)]
     return steps or [_value_part(name, value)]
+
+
+def _turn(label: str, turn: Any) -> list[Part]:
+    """One turn of a conversation's script: what the user says, and what is expected."""
+    if not (isinstance(turn, dict) and turn):
+        return [_value_part(label, turn)]
+    return [_value_part(f"{label}, {name}", item) for name, item in turn.items()]
 
 
 def _value_part(name: str, value: Any) -> Part:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from pytest_potato_eval.gate import MetricVerdict, Verdict
 from pytest_potato_eval.gate.pairing import DUST, gain
 from pytest_potato_eval.records import MEASURES, Aggregate, Experiment, MetricSpec
+from pytest_potato_eval.reports.wording import is_whole_run, places_for
 
 
 class Whisker(NamedTuple):
@@ -31,11 +32,17 @@ class Figure(NamedTuple):
     aggregate: Aggregate
     best: bool
     other_settings: bool
+    statistic: str
+    """The name of its aggregate, if that is not the row's."""
 
 
 class AggregateRow(NamedTuple):
     spec: MetricSpec
     figures: list[Figure | None]
+
+    @property
+    def places(self) -> int:
+        return places_for([figure.aggregate.mean for figure in self.figures if figure], self.spec)
 
 
 def verdict_rows(verdict: Verdict, metrics: Sequence[MetricVerdict]) -> list[VerdictRow]:
@@ -70,8 +77,8 @@ def aggregate_rows(experiments: Sequence[Experiment]) -> list[AggregateRow]:
         found = [(run.aggregates.get(key), _is_alike(run, spec)) for run in experiments]
         best = _best(spec, [aggregate.mean if aggregate and alike else None for aggregate, alike in found])
         figures = [
-            Figure(aggregate, is_best, not alike) if aggregate else None
-            for (aggregate, alike), is_best in zip(found, best, strict=True)
+            Figure(aggregate, is_best, not alike, _other_statistic(run, spec)) if aggregate else None
+            for run, (aggregate, alike), is_best in zip(experiments, found, best, strict=True)
         ]
         rows.append(AggregateRow(spec, figures))
     return rows
@@ -86,13 +93,13 @@ def metric_tone(metric: MetricVerdict) -> str:
 
 
 def verdict_tone(verdict: Verdict) -> str:
-    """The verdict's colour. A pass is green only if the run was complete and a gated metric was compared."""
+    """The verdict's colour. A pass is green only if it is of a whole run and a gated metric was compared."""
     checked = any(metric.spec.gate and metric.delta is not None for metric in verdict.metrics)
-    return _tone(verdict.passed, checked and verdict.experiment.complete)
+    return _tone(verdict.passed, checked and is_whole_run(verdict.experiment))
 
 
 def stored_tone(experiment: Experiment) -> str:
-    return _tone(experiment.passed, bool(experiment.baselines) and experiment.complete)
+    return _tone(experiment.passed, bool(experiment.baselines) and is_whole_run(experiment))
 
 
 def _tone(passed: bool | None, checked: bool) -> str:
@@ -119,6 +126,11 @@ def _whisker(metric: MetricVerdict, reach: float) -> Whisker | None:
     return Whisker(
         *(round(50 + 46 * end / reach, 2) for end in (metric.ci_low, metric.delta, metric.ci_high))
     )
+
+
+def _other_statistic(experiment: Experiment, spec: MetricSpec) -> str:
+    own = (metric.aggregate for metric in experiment.metrics if metric.key == spec.key)
+    return next((name for name in own if name != spec.aggregate), "")
 
 
 def _is_alike(experiment: Experiment, spec: MetricSpec) -> bool:

@@ -10,6 +10,7 @@ from flask.typing import ResponseReturnValue
 from pytest_potato_eval.config.matrix import base_name
 from pytest_potato_eval.errors import NotFoundError
 from pytest_potato_eval.gate import Baseline
+from pytest_potato_eval.gate.notes import origin_notes
 from pytest_potato_eval.gate.side_by_side import SideBySide
 from pytest_potato_eval.improve.reward_rows import RUBRIC_JUDGES, Rewards
 from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG
@@ -45,6 +46,7 @@ def page(experiment_id: str) -> str:
         experiment=experiment,
         tags=store.experiments.tags().get(experiment.id, []),
         judged=judged,
+        origin=list(origin_notes(experiment, judged.baselines)),
         pruned=[ref for ref in experiment.baselines if ref not in refs],
         listing=listing,
         suggested_tag=_suggested_tag(experiment),

@@ -35,7 +35,9 @@ def render(run_problem: str = "") -> str:
         "overview.html",
         enabled=True,
         suites=list(newest),
-        failing=[run for run in newest.values() if run.passed is False and not is_one_off(run)],
+        failing=[
+            run for run in newest.values() if run.passed is False and not (is_one_off(run) or run.is_rescored)
+        ],
         trend_runs=runs,
         trends=trends.trends(runs),
         experiments=paginate([run for run in experiments if _matches_query(run, tags)], 12),
@@ -51,9 +53,9 @@ def render(run_problem: str = "") -> str:
 
 
 def _newest_of_each_suite(experiments: Sequence[Experiment]) -> dict[str, Experiment]:
-    """The project's own suites come before the viewer's."""
+    """The project's own suites come before the viewer's. A rescore stands in only for a suite with no run."""
     newest: dict[str, Experiment] = {}
-    for experiment in sorted(experiments, key=is_one_off):
+    for experiment in sorted(experiments, key=lambda run: (is_one_off(run), run.is_rescored)):
         newest.setdefault(experiment.suite, experiment)
     return newest
 
@@ -80,4 +82,5 @@ def _matches_query(run: Experiment, tags: Mapping[str, Sequence[str]]) -> bool:
 
 def _sources(experiments: Sequence[Experiment], dataset: str) -> list[Experiment]:
     """The runs whose outputs the form offers to score."""
-    return [run for run in experiments if run.dataset == dataset and run.complete][:_SOURCES_OFFERED]
+    whole = (run for run in experiments if run.dataset == dataset and run.complete)
+    return sorted(whole, key=lambda run: run.is_rescored)[:_SOURCES_OFFERED]

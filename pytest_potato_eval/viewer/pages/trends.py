@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from pytest_potato_eval.records import MEASURES, Aggregate, Experiment, MetricSpec
+from pytest_potato_eval.reports.wording import places_for
 
 MAX_RUNS = 30
 _MIN_RANGE = 0.25
@@ -32,13 +33,18 @@ class Trend(NamedTuple):
     floor: float
     ceiling: float
 
+    @property
+    def places(self) -> int:
+        return places_for([point.aggregate.mean for point in self.points], self.spec)
+
 
 def comparable_runs(experiments: Sequence[Experiment], suite: str) -> list[Experiment]:
     """The recent complete runs with the newest one's splits and filters, oldest first.
 
-    `experiments` must be ordered newest first.
+    `experiments` must be ordered newest first. Rescores are left out, since their outputs are older.
     """
-    whole = [run for run in experiments if run.suite == suite and run.complete and not run.shard]
+    own = (run for run in experiments if run.suite == suite and not run.is_rescored)
+    whole = [run for run in own if run.complete and not run.shard]
     alike = [run for run in whole if (run.splits, run.filters) == (whole[0].splits, whole[0].filters)]
     return alike[:MAX_RUNS][::-1]
 

@@ -49,6 +49,21 @@ def test_two_clicks_lead_from_a_failed_run_to_the_broken_example(runs, serve, pa
     assert runs.store.experiments.tagged("quiz", "baseline").id == new
 
 
+def test_no_name_reverses_figures_or_pushes_them_off_a_phone(runs, page):
+    evaluators, report = [{"name": "contains", "key": key} for key in ("دقة", "m" * 70)], runs.root / "r.html"
+    runs.regression(evaluators=evaluators, report=str(report))
+    page.set_viewport_size({"width": 400, "height": 700})
+    page.goto(report.as_uri())
+    gaps = page.locator("details[open] .badge:has(bdi)").evaluate_all(
+        "all => all.map(badge => badge.getBoundingClientRect().right - "
+        "badge.firstChild.getBoundingClientRect().right)"
+    )
+    assert [gap > 25 for gap in gaps] == [True, True]  # The figures are drawn to the right of the name.
+    for width in (400, 1280):
+        page.set_viewport_size({"width": width, "height": 700})
+        assert page.locator(".scroll").evaluate_all("all => all.every(e => e.scrollWidth <= e.clientWidth)")
+
+
 def test_run_then_compare_in_the_order_ticked(runs, serve, page):
     _, failed = runs.regression()
     served = serve()

@@ -7,8 +7,10 @@ import threading
 import pytest
 from lxml import html
 
-from pytest_potato_eval import TargetResult
+from pytest_potato_eval import TargetResult, run_suite
 from pytest_potato_eval.gate.scores import to_row
+from pytest_potato_eval.reports.cases import gate_cases
+from pytest_potato_eval.reports.markdown import render_markdown
 from pytest_potato_eval.viewer.data import cached_results
 from pytest_potato_eval.viewer.data.bounded_cache import Cache
 from pytest_potato_eval.viewer.pages import trends
@@ -93,6 +95,8 @@ def test_falls_rank_by_size_and_direction_and_an_error_is_the_furthest(runs, vis
     def now(inputs):
         if inputs["n"] == 9:
             raise RuntimeError("the model is down")
+        if inputs["n"] == 8:
+            raise RuntimeError("429 Too Many Requests")
         return TargetResult({1: 60, 2: 90, 3: 10}.get(inputs["n"], 50), tokens=1 + 999 * (inputs["n"] == 4))
 
     evaluators = [{"name": loss, "higher_is_better": False}, {"name": "tokens", "gate": False}]
@@ -100,12 +104,87 @@ def test_falls_rank_by_size_and_direction_and_an_error_is_the_furthest(runs, vis
     runs.store.update_examples("quiz", [{"id": "q05", "inputs": {"n": 2}}])
     new = runs.run(now, evaluators=evaluators)
     page = visit(f"/experiment/{new}")
-    assert page("id")[:4] == ["q09", "q02", "q01", "q00"]
+    assert page("id")[:5] == ["q09", "q02", "q01", "q08", "q00"]
+    assert "Worse 3 Errors 2" in page.text
     assert "RuntimeError: the model is down" in page("new")[0]
     assert visit(f"/experiment/{new}?page=2")("id")[-1] == "q03"
     assert visit(f"/experiment/{new}?metric=tokens&show=worse")("id") == ["q09", "q04"]
     edited = visit(f"/experiment/{new}?show=unpaired")
     assert (edited("id"), edited("old")) == (["q05"], [])
+
+
+def test_small_figures_share_their_decimals_and_a_percentile_is_named(runs, visit):
+    evaluators = ["contains", {"name": "cost", "aggregate": "p95"}]
+    settings = {"evaluators": evaluators, "split": "train"}
+    old = runs.run(lambda inputs: TargetResult(right(inputs), cost=0.0006), tag="baseline", **settings)
+    verdict = run_suite(
+        "quiz", root=runs.root, target=lambda inputs: TargetResult(right(inputs), cost=0.0014), **settings
+    )
+    text, new = render_markdown([verdict]), verdict.experiment.id
+    assert "| `cost (p95)` | 0.00060 | 0.00140 | +0.00080 |" in text
+    assert "| `contains` | 1.000 | 1.000 | +0.000 |" in text
+    assert [case.metric for case in gate_cases(verdict)] == ["contains", "cost"]
+    assert "cost 0.00060 → 0.00140" in visit(f"/experiment/{new}?metric=cost")("badge")
+    for path in ("/", f"/experiment/{old}", f"/compare?ids={old},{new}"):
+        assert "cost (p95)" in visit(path).text
+        assert "Mean" not in visit(path).text
+
+
+def test_a_rescore_says_so_and_is_not_the_latest_run(quiz, client):
+    quiz.workspace.write(
+        "models.py", "def good(inputs): return str(2 * inputs['n'])\ndef bad(inputs): return 'no'"
+    )
+    ids = []
+    for target, options in (("good", {"tag": "baseline"}), ("good", {}), ("bad", {})):
+        quiz.configure(target=f"models:{target}")
+        ids.append(run_suite("quiz", root=quiz.workspace.path, **options).experiment.id)
+    cli = quiz.workspace.cli
+    rescored = cli("experiment", "rescore", ids[1], "--json").json()["suites"][0]["experiment_id"]
+    page, overview = (Shown(client.get(path).text) for path in (f"/experiment/{rescored}", "/"))
+    assert (page("badge")[0], page("good"), page.text.count("was not called")) == ("passed (rescored)", [], 1)
+    assert "The latest run of quiz failed" in overview.text
+    assert "over 3 complete runs" in overview.text
+    assert "was not called" in cli("experiment", "compare", "baseline", rescored).stdout
+    cli("experiment", "compare", "baseline", "quiz@latest", code=1)
+    assert ids[2] in cli("power", "quiz").stdout
+    assert rescored in cli("experiment", "tag", "latest", "baseline", code=4).stderr
+
+
+def test_the_overview_leads_to_every_failed_suite_and_every_trend(runs, visit):
+    failed = runs.store.experiments.get(runs.regression()[1])
+    for number in range(9):
+        runs.store.experiments.save(dataclasses.replace(failed, id=f"copy-{number}", suite=f"s{number}"), [])
+    page = visit("/")
+    assert "The latest run of 5 more suites failed." in page.text
+    assert len(set(page.tree.xpath("//*[@role='alert']//a/@href"))) == 10
+    assert "2 more suites" in page.text
+    assert len(set(page.tree.xpath("//*[@id='trends']//nav/a/@href"))) == 10
+
+
+def test_a_conversation_is_listed_by_its_turns_and_its_hint_names_the_cause(runs, visit):
+    def calls(number):
+        return [{"role": "assistant", "tool_calls": [{"name": "cancel", "args": {"id": number}}]}]
+
+    def careful(inputs, example):
+        return calls(example.id) if len(inputs) > 1 else [{"role": "assistant", "content": "Sure?"}]
+
+    rows = [
+        {
+            "id": n,
+            "inputs": {"turns": ["Cancel it.", {"user": "Yes.", "tool_calls": calls(n)[0]["tool_calls"]}]},
+        }
+        for n in "abcdefgh"
+    ]
+    runs.store.put_examples("chats", rows)
+    settings = {"root": runs.root, "conversation": True, "evaluators": ["trajectory_match"]}
+    run_suite("chats", target=careful, tag="baseline", **settings)
+    new = run_suite("chats", target=lambda inputs, example: calls(example.id), **settings).experiment.id
+    page = visit(f"/experiment/{new}")
+    assert page("hint") == [
+        "Where it fell: 8 of the 8 that fell have the comment: turn 1: extra call cancel."
+    ]
+    assert page("input")[0] == "Cancel it. · Yes."
+    assert page("label")[:3] == ["turn 1", "turn 2, user", "turn 2, tool_calls"]
 
 
 def test_the_worst_repeat_is_shown(runs, visit):
