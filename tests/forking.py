@@ -1,23 +1,38 @@
 """Runs an installed script in a process forked from one that has already done the slow imports.
 
-Those are most of what a short pytest or potato-eval run costs. The script, its process, folder, environment,
-streams and exit code are real. The tests of the docs, the entry points and start-up use a cold start.
+Those are most of what a short pytest or potato-eval run costs, and xdist's workers are forked too. The
+script, its process, folder, environment, streams and exit code are real. Forked processes share one hash
+seed. The tests of the docs, the entry points, start-up and what may differ between processes use a cold
+start.
 """
 
 import gc
+import json
 import multiprocessing
 import os
+import re
 import runpy
+import signal
 import sys
 import tempfile
+import traceback
 from pathlib import Path
 
+from _pytest.config import default_plugins
+
 _FORKS = multiprocessing.get_context("forkserver")
+# Not the plugins: pytest imports those itself, to rewrite their asserts.
+_OURS = (
+    "api cli.run cli.experiment evaluators.library.strings evaluators.library.numeric evaluators.reach "
+    "files.yaml "
+    "pipeline.marked_suites reports.junit"
+)
 _FORKS.set_forkserver_preload(
     [
-        *("pytest", "_pytest.junitxml", "_pytest.unittest", "pdb", "asyncio", "click", "filelock", "jinja2"),
-        *("jsonschema", "numpy", "numpy.random", "rapidfuzz", "rich.table", "sqlite3", "yaml"),
-        *("pytest_potato_eval.api", "pytest_potato_eval.evaluators.library.strings"),
+        *("pytest", "pdb", "asyncio", "click", "execnet", "filelock", "jinja2", "jsonschema", "numpy.random"),
+        *("rapidfuzz", "rich.table", "scipy.special", "sqlite3", "yaml"),
+        *(f"_pytest.{name}" for name in default_plugins),
+        *(f"pytest_potato_eval.{name}" for name in _OURS.split()),
     ]
 )
 
@@ -37,12 +52,72 @@ def run_forked(command, cwd, env, stdin, timeout):
 
 def _become(command, cwd, env, streams):
     gc.freeze()  # Collecting would touch, and so copy, every inherited page.
+    _enter(cwd, env, [os.open(path, os.O_RDWR | os.O_CREAT) for path in streams])
+    sys.dont_write_bytecode = False
+    if workers := [int(arg[2:]) for arg in command if re.fullmatch(r"-n\d", arg)]:
+        _fork_workers(workers[-1])
+    sys.argv = command
+    runpy.run_path(command[0], run_name="__main__")
+
+
+def _enter(cwd, env, streams):
     os.chdir(cwd)
     os.environ.clear()
     os.environ.update(env)
-    for descriptor, path in enumerate(streams):
-        os.dup2(os.open(path, os.O_RDWR | os.O_CREAT), descriptor)
-    sys.stdin = sys.__stdin__ = open(0, closefd=False)  # noqa: SIM115
-    sys.argv = command
-    sys.dont_write_bytecode = False
-    runpy.run_path(command[0], run_name="__main__")
+    for descriptor, stream in enumerate(streams):
+        os.dup2(stream, descriptor)
+        os.close(stream)
+    if streams:
+        sys.stdin = sys.__stdin__ = open(0, closefd=False)  # noqa: SIM115
+
+
+def _fork_workers(count):
+    """Give execnet these processes in place of new ones. A worker that replaces a dead one starts cold."""
+    from execnet import gateway_io
+
+    spares, start_cold = [], gateway_io.Popen2IOMaster.__init__
+    for _ in range(count):
+        spares.append(_Worker(spares))
+
+    def start(io, args, execmodel):
+        if not spares:
+            return start_cold(io, args, execmodel)
+        io.popen = worker = spares.pop()
+        worker.stdin.write(f"{json.dumps([str(Path.cwd()), dict(os.environ)])}\n".encode())
+        return gateway_io.Popen2IO.__init__(io, worker.stdin, worker.stdout, execmodel)
+
+    gateway_io.Popen2IOMaster.__init__ = start
+
+
+class _Worker:
+    """A process that waits for its folder and environment, then runs what execnet sends, as its own do."""
+
+    def __init__(self, others):
+        (theirs_in, ours_out), (ours_in, theirs_out) = os.pipe(), os.pipe()
+        self.stdin, self.stdout = os.fdopen(ours_out, "wb"), os.fdopen(ours_in, "rb")
+        self.pid, self.returncode = os.fork(), None
+        if self.pid:
+            os.close(theirs_in)
+            os.close(theirs_out)
+            return
+        try:
+            for worker in (self, *others):
+                worker.stdin.close()
+                worker.stdout.close()
+            _enter(".", dict(os.environ), [theirs_in, theirs_out])
+            if place := sys.stdin.readline():
+                _enter(*json.loads(place), [])
+                exec(eval(sys.stdin.readline()), {})
+        except Exception:
+            traceback.print_exc()
+        finally:
+            os._exit(0)
+
+    def wait(self):
+        if self.returncode is None:
+            self.returncode = os.waitstatus_to_exitcode(os.waitpid(self.pid, 0)[1])
+        return self.returncode
+
+    def kill(self):
+        if self.returncode is None:
+            os.kill(self.pid, signal.SIGKILL)

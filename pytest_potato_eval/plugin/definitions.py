@@ -71,8 +71,9 @@ def is_ordinary(test: pytest.Function) -> bool:
     """Whether the test's own parameters are its examples, because its markers ask for no others."""
     settings = _settings(test)
     evaluators = settings.get("evaluators", [PASSED])
-    has_passed = isinstance(evaluators, list | tuple) and any(map(is_passed, evaluators))
-    return not isinstance(test.parent, SuiteFile) and "dataset" not in settings and has_passed
+    if isinstance(test.parent, SuiteFile) or "dataset" in settings:
+        return False
+    return isinstance(evaluators, list | tuple) and any(map(is_passed, evaluators))
 
 
 def _settings(test: pytest.Function) -> dict[str, Any]:

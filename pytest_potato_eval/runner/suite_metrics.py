@@ -14,7 +14,7 @@ from pytest_potato_eval.datasets import select
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.evaluators.base import REACH, Evaluator
 from pytest_potato_eval.evaluators.functions import ARGUMENTS, FunctionEvaluator, bind_arguments
-from pytest_potato_eval.evaluators.registry import as_evaluator, list_evaluators
+from pytest_potato_eval.evaluators.registry import as_evaluator, registered_evaluators
 from pytest_potato_eval.evaluators.toolkit.builtin import REVISION, Builtin, is_ours
 from pytest_potato_eval.jsonvalues import digest, to_json_value
 from pytest_potato_eval.llm import ModelSettings
@@ -75,7 +75,7 @@ def build_metric(entry: Any, root: Path, models: ModelSettings) -> Metric:
 def is_passed(entry: Any) -> bool:
     """Whether the entry is the metric `passed`. An evaluator that a user registered by that name is not."""
     name = entry.get("name") if isinstance(entry, Mapping) else entry
-    return isinstance(name, str) and name == PASSED and all(e["name"] != PASSED for e in list_evaluators())
+    return isinstance(name, str) and name == PASSED and PASSED not in registered_evaluators()
 
 
 def _build(settings: dict[str, Any], root: Path, models: ModelSettings) -> Metric:
