@@ -14,7 +14,16 @@ import numpy as np
 from pytest_potato_eval import stats
 from pytest_potato_eval.datasets.selection import fold
 from pytest_potato_eval.gate.named_scores import stands_for_others
-from pytest_potato_eval.gate.pairing import Baseline, Entry, Pair, line_up, mean_of, pairs_of, second_reading
+from pytest_potato_eval.gate.pairing import (
+    DUST,
+    Baseline,
+    Entry,
+    Pair,
+    line_up,
+    mean_of,
+    pairs_of,
+    second_reading,
+)
 from pytest_potato_eval.gate.readings import SecondReading
 from pytest_potato_eval.gate.scores import Row
 from pytest_potato_eval.gate.whole_run_metrics import (
@@ -193,7 +202,7 @@ class MetricScores:
         low, high = min(seen), max(seen)
         if low >= 0 and high <= 1 and self.metric.evaluator not in MEASURES:
             return 1.0
-        return high - low or abs(high) or 1.0
+        return high - low if high - low > DUST else abs(high) or 1.0
 
 
 def line_up_all(

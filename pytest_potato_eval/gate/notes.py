@@ -16,6 +16,7 @@ from pytest_potato_eval.stats.whole_run import OfSums, Percentile
 from pytest_potato_eval.text import plural, some
 
 FEW_PAIRS = 30
+_ENOUGH_FOR_A_P_VALUE = 5  # False alarms are measured from this size up.
 _LARGE_DROP = 0.15  # As a share of what an example can lose.
 
 
@@ -29,6 +30,7 @@ def notes_on(
         dict.fromkeys(
             [
                 *_run_notes(experiment, lined_up, baselines),
+                *_size_notes(experiment, lined_up, metrics),
                 *_blind_spots(lined_up, metrics),
                 *_advice(experiment, lined_up, metrics),
             ]
@@ -62,16 +64,24 @@ def _run_notes(
             about[note][scores.metric.key] = None
     yield from (f"{', '.join(keys)}: {note}" for note, keys in about.items())
     yield from _masking_notes(whole)
+
+
+def _size_notes(
+    experiment: Experiment, lined_up: Sequence[MetricScores], metrics: Sequence[MetricVerdict]
+) -> Iterator[str]:
     unit = "cluster" if experiment.policy.cluster_by else "pair"
-    units = [
-        len({pair.entry.row.cluster for pair in scores.pairs})
-        for scores in whole
-        if scores.comparable and scores.metric.gate
+    sizes = [
+        (len({pair.entry.row.cluster for pair in scores.pairs}), metric.verdict == "regressed")
+        for scores, metric in zip(lined_up, metrics, strict=True)
+        if scores.slice is None and scores.comparable and scores.metric.gate
     ]
-    if units and min(units) < FEW_PAIRS:
+    if tiny := [size for size, has_regressed in sizes if has_regressed and size < _ENOUGH_FOR_A_P_VALUE]:
         yield (
-            f"Warning: only {plural(min(units), unit)}. With fewer than {FEW_PAIRS}, only a large drop shows."
+            f"Warning: only {plural(min(tiny), unit)}, which is too few to tell a drop from noise, whatever "
+            "the p-value says. The run fails to be safe."
         )
+    elif sizes and (fewest := min(sizes)[0]) < FEW_PAIRS:
+        yield f"Warning: only {plural(fewest, unit)}. With fewer than {FEW_PAIRS}, only a large drop shows."
 
 
 def _baseline_notes(experiment: Experiment, baseline: Baseline) -> Iterator[str]:
