@@ -120,8 +120,11 @@ def _repeat_findings(scores: MetricScores) -> dict[str, Any]:
     tried = [(entry, passed, trials) for entry, passed, trials in tried if trials]
     whole = [(passed, trials) for entry, passed, trials in tried if trials == entry.new.trials]
     enough = 1 if scores.policy.max_broken is not None else _REPEATS_IF_FLAKY if scores.varies else 2
+    broken = [entry for entry in scores.entries if is_broken(entry, metric)]
+    if any(entry.row.repeats < enough for entry in broken):  # A list of only the rest would mislead.
+        broken = []
     return {
         "pass_k": tuple(stats.pass_hat_k(*zip(*whole, strict=True))) if whole else (),
         "flaky": tuple(entry.row.id for entry, passed, trials in tried if 0 < passed < trials),
-        "broken": tuple(e.row.id for e in scores.entries if e.new.trials >= enough and is_broken(e, metric)),
+        "broken": tuple(entry.row.id for entry in broken if entry.new.trials >= enough),
     }

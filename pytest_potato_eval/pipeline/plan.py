@@ -19,7 +19,6 @@ from pytest_potato_eval.pipeline.suite_examples import Selection
 from pytest_potato_eval.records import (
     LIVE,
     PASSED,
-    RESCORED,
     ExampleResult,
     Experiment,
     new_experiment_id,
@@ -190,7 +189,7 @@ def earlier_results(
         return (), "There was nothing to resume."
     runs = (run for run in project.store.experiments.list(experiment.suite) if run.shard == experiment.shard)
     last = max(
-        (run for run in runs if RESCORED not in run.provenance),
+        (run for run in runs if not run.is_rescored),
         key=lambda run: run.created_at,
         default=None,
     )

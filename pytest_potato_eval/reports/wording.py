@@ -97,7 +97,13 @@ def badge(metric: MetricVerdict) -> str:
         "improved",
         "new",
     )
-    return metric.badge.upper() if names_the_failure else f"FAILED ({metric.badge})"
+    if names_the_failure:
+        return metric.badge.upper()
+    rule, least = metric.failures[0].rule, metric.spec.min_mean
+    if rule == "bounds":
+        is_low = least is not None and (metric.spec.max_mean is None or (metric.mean or 0) < least)
+        rule = "min_mean" if is_low else "max_mean"
+    return f"FAILED ({rule})"
 
 
 def status(verdict: Verdict) -> str:
@@ -340,7 +346,13 @@ def next_steps(verdict: Verdict) -> Iterator[tuple[str, str]]:
         if not verdict.tagged and not verdict.failed:
             yield "To make a baseline", _tag_command(verdict, DEFAULT_TAG)
     elif not _has_run_errors(experiment):
-        against = {m.baseline_id for m in verdict.metrics if m.fails_against_baseline}
+        # A new baseline does not help a run that is no worse, and only too small to show that.
+        against = {
+            metric.baseline_id
+            for metric in verdict.metrics
+            if metric.fails_against_baseline
+            and (metric.verdict != "inconclusive" or metric.worse > metric.better)
+        }
         for comparison in verdict.comparisons:
             if comparison.baseline.id in against:
                 tag = DEFAULT_TAG if comparison.ref == comparison.baseline.id else comparison.ref

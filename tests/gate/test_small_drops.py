@@ -109,7 +109,7 @@ def test_max_broken(lab):
     now = [0, 0, (0, 0, 1), RuntimeError("rate limit"), *ONES[4:]]
     gate = {"max_error_rate": 0.1, "max_broken": 0}
     assert lab.run(now, repeats=3, gate=gate).metrics[0].failures[0].endswith("max_broken is 0: q001")
-    assert "FAILED (no change)" in render_markdown([lab.run([1, 0, *ONES[2:]], gate=gate)])
+    assert "FAILED (max_broken)" in render_markdown([lab.run([1, 0, *ONES[2:]], gate=gate)])
     assert lab.run(now, repeats=3, gate={**gate, "max_broken": 1})
     recovers = lab.run([1, (0, 0, 1), *ONES[2:]], gate=gate, max_repeats=3, **AUTO)
     assert (recovers.passed, recovers.experiment.repeats) == (True, 3)
@@ -214,3 +214,22 @@ def test_falls_that_are_spread_evenly_get_no_hint(lab):
     lab.baseline(outputs(0, 0.9), evaluators=["exact_match"])
     found = [lab.run(outputs(seed, 0.5), evaluators=["exact_match"]).metrics[0] for seed in range(1, 21)]
     assert {(metric.verdict, metric.hints) for metric in found} == {("regressed", ())}
+
+
+def test_a_run_that_is_only_too_small_is_not_told_to_move_the_baseline(lab):
+    lab.baseline(ONES[:10])
+    assert "experiment tag" not in render_markdown([lab.run(ONES[:10], gate={"rule_out": 0.03})])
+    assert "experiment tag" in render_markdown([lab.run([0, *ONES[:9]], gate={"rule_out": 0.03})])
+
+
+def test_one_pair_that_falls_fails_and_claims_no_certainty(lab):
+    lab.baseline([1])
+    verdict = lab.run([0])
+    assert not verdict.passed
+    assert any("too few to tell a drop from noise" in note for note in verdict.notes)
+
+
+def test_broken_examples_are_not_listed_while_only_some_have_been_repeated(lab):
+    lab.baseline(ONES[:10], repeats=6)
+    (metric,) = lab.run([0] * 10, gate={"must_pass": ["id=q000"]}, **AUTO).metrics
+    assert (metric.worse, metric.broken) == (10, ())

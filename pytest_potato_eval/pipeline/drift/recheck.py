@@ -68,7 +68,7 @@ def choose(store: Store, ref: str, baseline_ref: str | None) -> tuple[Experiment
 
 def _in_question(store: Store, newest: Experiment) -> Experiment:
     """Of the suites that last ran on the same code as the newest run, the one that failed, if any did."""
-    last = {run.suite: run for run in reversed(store.experiments.list())}
+    last = {run.suite: run for run in reversed(store.experiments.list()) if not run.is_rescored}
     code = newest.provenance.get("git")
     failed = [run for run in last.values() if run.passed is False and run.provenance.get("git") == code]
     if len(failed) > 1:

@@ -49,7 +49,8 @@ class ExampleView:
     def calls(self) -> list[tuple[str, ModelCall]]:
         """The shown repeat's model calls, each with who made it."""
         judged = [(score.key, call) for score in self.trial.scores for call in score.calls]
-        return [*(("the target", call) for call in self.trial.calls), *judged]
+        users = [("the simulated user", call) for call in self.trial.user_calls]
+        return [*(("the target", call) for call in self.trial.calls), *users, *judged]
 
 
 def example_view(
