@@ -252,16 +252,15 @@ def _dspy_value(value: Any) -> Any:
     return str(value) if is_a(value, "dspy.Reasoning", "dspy.Code") else dict(value)
 
 
+def _llama_index_node(scored: Any) -> dict[str, Any]:
+    source = _only("ref_doc_id")(getattr(scored, "node", scored))
+    return {"id_": scored.node_id, **source, "text": scored.get_content(), "metadata": scored.metadata}
+
+
 def _llama_index_response(response: Any) -> dict[str, Any]:
     if hasattr(response, "response_txt") and response.response_txt is None:
         return unreadable(type_name(response))
-    nodes = [
-        {
-            "node": {"id_": node.node_id, "text": node.get_content(), "metadata": node.metadata},
-            "score": node.score,
-        }
-        for node in response.source_nodes or ()
-    ]
+    nodes = [{"node": _llama_index_node(node), "score": node.score} for node in response.source_nodes or ()]
     answer = response.response_txt if hasattr(response, "response_txt") else response.response
     return {"response": answer, "source_nodes": nodes}
 

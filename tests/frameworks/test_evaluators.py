@@ -10,7 +10,7 @@ from langchain_core.documents import Document
 from langchain_core.language_models import FakeListChatModel
 from langchain_core.runnables import RunnableLambda
 from llama_index.core.base.response.schema import Response
-from llama_index.core.schema import NodeWithScore, TextNode
+from llama_index.core.schema import NodeRelationship, NodeWithScore, RelatedNodeInfo, TextNode
 from openevals.exact import exact_match
 from openevals.llm import create_llm_as_judge
 from pydantic_evals import evaluators as pydantic_evals
@@ -22,6 +22,8 @@ from ragas.metrics.result import MetricResult
 from pytest_potato_eval import Store, run_suite
 from pytest_potato_eval.evaluators import MRR
 from pytest_potato_eval.evaluators.registry import as_evaluator
+from pytest_potato_eval.jsonvalues import to_json_value
+from pytest_potato_eval.outputs.objects import snapshot
 
 
 class Toxic(BaseMetric):
@@ -133,3 +135,15 @@ def test_retrieved_documents():
     for outputs in (documents, [(d, 0.5) for d in documents], nodes, Response("answer", nodes)):
         for evaluator in (MRR(), MRR(id_key="metadata.source")):
             assert evaluator.evaluate(outputs=outputs, reference_outputs=["b"]).score == 0.5
+
+
+def test_the_document_that_a_llama_index_chunk_came_from():
+    sources = [{NodeRelationship.SOURCE: RelatedNodeInfo(node_id=name)} for name in "ab"]
+    nodes = [NodeWithScore(node=TextNode(relationships=source), score=0.5) for source in sources]
+    for live in (nodes, [node.node for node in nodes], Response("answer", nodes)):
+        for outputs in (
+            live,
+            snapshot(live),
+            to_json_value(live),
+        ):  # The last is how the first release stored.
+            assert MRR(id_key="ref_doc_id").evaluate(outputs=outputs, reference_outputs=["b"]).score == 0.5

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -88,14 +89,43 @@ class _Ranking(ReadsBoth):
         return str(item)
 
     def _document_id(self, document: dict[str, Any]) -> Any:
+        document = _with_source(document)
         paths = (self.id_key,) if self.id_key else _ID_PATHS
         # LlamaIndex wraps a node together with its score.
         found = {path: lookup(document, path) for path in (*paths, *(f"node.{path}" for path in paths))}
         found = {path: value for path, value in found.items() if value is not ABSENT and value is not None}
         if len(set(map(str, found.values()))) != 1:
             problem = f"different ids in {' and '.join(found)}" if found else f"no {self.id_key or 'id'}"
-            raise UnscorableError(f"a document has {problem}. Name the field with id_key: {shown(document)}")
+            fields = ", ".join(_possible_ids(document)) or "(none)"
+            raise UnscorableError(f"a document has {problem}. Set id_key to one of its fields: {fields}.")
         return next(iter(found.values()))
+
+
+def _with_source(document: dict[str, Any]) -> dict[str, Any]:
+    """Give a LlamaIndex node its `ref_doc_id`, which is a property and so is missing from the node's JSON."""
+    if isinstance(node := document.get("node"), dict):
+        document = {**document, "node": _with_source(node)}
+    if isinstance(related := document.get("relationships"), dict):
+        source = related.get("1") or related.get("NodeRelationship.SOURCE")  # As the first release stored it.
+        if isinstance(source, dict):
+            return {"ref_doc_id": source.get("node_id"), **document}
+    return document
+
+
+def _possible_ids(document: dict[str, Any]) -> list[str]:
+    """The paths that hold text or a whole number. The likeliest come first, since a report cuts the list."""
+
+    def paths(record: dict[str, Any], prefix: str = "") -> Iterator[str]:
+        for name, value in record.items():
+            if isinstance(value, dict):
+                yield from paths(value, f"{prefix}{name}.")
+            elif isinstance(value, str | int) and not isinstance(value, bool):
+                yield f"{prefix}{name}".removeprefix("node.")
+
+    return sorted(
+        dict.fromkeys(paths(document)),
+        key=lambda path: (path not in (*_ID_PATHS, "ref_doc_id"), not path.startswith("metadata.")),
+    )
 
 
 def _ranks(gains: list[float]) -> list[int]:

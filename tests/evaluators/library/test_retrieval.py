@@ -48,6 +48,13 @@ def test_shapes(outputs, reference, expected):
     assert score("average_precision", outputs, reference) == expected
 
 
+@pytest.mark.parametrize("source", ["1", "NodeRelationship.SOURCE"])
+def test_stored_chunks_of_one_document_count_once(source):
+    chunks = [{"node": {"id_": n, "relationships": {source: {"node_id": d}}}} for n, d in enumerate("abb")]
+    assert score("recall_at_k", chunks, ["b", "c"], k=3, id_key="ref_doc_id") == 0.5
+    assert score("precision_at_k", chunks, ["b"], k=3, id_key="ref_doc_id") == 1 / 3
+
+
 @pytest.mark.parametrize(
     ("outputs", "reference", "message"),
     [
@@ -55,7 +62,7 @@ def test_shapes(outputs, reference, expected):
         ("a", ["a"], "ranked list"),
         ({"documents": ["a"], "context": ["b"]}, ["a"], "output_key"),
         ([{"id": "a", "metadata": {"id": "b"}}], ["a"], "different ids in id and metadata.id"),
-        ([{"text": "a"}], ["a"], "has no id"),
+        ([{"text": "a", "metadata": {"url": "b"}}], ["a"], "has no id.* fields: metadata.url, text"),
         ([0.5], ["a"], "text or a whole number"),
         (["a"], "a, b", "list of ids"),
         ([7], {"doc_id": 7}, "list of ids"),
