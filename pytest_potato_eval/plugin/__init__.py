@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import pytest
 
 from pytest_potato_eval.plugin import arguments, internals
-from pytest_potato_eval.plugin.arguments import MARKER, MESSAGES, SLOT, WORKER_ERROR
+from pytest_potato_eval.plugin.arguments import MARKER, MESSAGES, SLOT, SUITE_FILE, WORKER_ERROR
 
 if TYPE_CHECKING:
     from pytest_potato_eval.plugin.roles import Roles
@@ -112,6 +112,18 @@ def pytest_runtestloop(session: pytest.Session) -> Generator[None, object, objec
     finally:
         if roles := session.config.stash.get(_ROLES, None):
             roles.end(session)
+
+
+def pytest_terminal_summary(terminalreporter: pytest.TerminalReporter, config: pytest.Config) -> None:
+    """A plain `pytest` leaves out the suites of potato.yaml, and its green must not be taken for theirs."""
+    if _ROLES in config.stash or internals.is_dry_run(config) or arguments.selects_tests(config):
+        return
+    if (file := config.rootpath / SUITE_FILE).is_file():
+        path = SUITE_FILE if config.invocation_params.dir == config.rootpath else file
+        terminalreporter.line(
+            f"potato-eval: no suite ran. To run any that {SUITE_FILE} has, give its path: pytest {path}",
+            yellow=True,
+        )
 
 
 def _activate(config: pytest.Config) -> Roles:

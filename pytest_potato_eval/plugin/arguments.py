@@ -42,6 +42,13 @@ def asks_for_a_run(config: pytest.Config) -> list[str]:
     return [f"--potato-{flag.name}" for flag in flags if given[flag.keyword] not in (None, False, [])]
 
 
+def selects_tests(config: pytest.Config) -> bool:
+    """Whether pytest was given a path, or an option that picks tests, such as -k."""
+    options = ("keyword", "markexpr", "deselect", "lf")
+    is_picked = any(config.getoption(name, None) for name in options)
+    return is_picked or config.args_source == pytest.Config.ArgsSource.ARGS
+
+
 def argument_paths(config: pytest.Config) -> list[Path]:
     """The paths that pytest will collect, from the command line or from testpaths."""
     folder = config.invocation_params.dir

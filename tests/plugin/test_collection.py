@@ -141,6 +141,18 @@ def test_idle_it_loads_nothing_heavy_and_leaves_no_trace(workspace):
     }
 
 
+def test_a_plain_run_says_that_it_left_out_the_suites(quiz):
+    quiz.workspace.write("test_plain.py", "def test_plain(): pass")
+    hint = "no suite ran. To run any that potato.yaml has, give its path: pytest potato.yaml"
+    assert hint in quiz.workspace.pytest().stdout
+    (quiz.path / "sub").mkdir()
+    command = "cd sub && PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 pytest -p pytest_potato_eval.plugin --rootdir=.."
+    below = quiz.workspace.run("sh", "-c", command, code=5)
+    assert f"pytest {quiz.path / 'potato.yaml'}" in below.stdout
+    for selection in ("test_plain.py", "-kplain", "-otestpaths=test_plain.py potato.yaml"):
+        assert "no suite ran" not in quiz.workspace.pytest(selection).stdout
+
+
 def test_the_installed_entry_point_loads_the_plugin(quiz):
     assert "80 passed" in quiz.workspace.run("pytest", "--potato-dataset", "quiz@prod").stdout
 
