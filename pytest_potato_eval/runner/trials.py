@@ -16,6 +16,7 @@ from pytest_potato_eval.modelcalls.prices import cost_of
 from pytest_potato_eval.outputs.objects import snapshot, type_name
 from pytest_potato_eval.outputs.reading import read_json
 from pytest_potato_eval.outputs.streams import Drained, drain, drain_async
+from pytest_potato_eval.outputs.usage import Usage
 from pytest_potato_eval.records import (
     LARGEST_SCORE,
     Example,
@@ -193,7 +194,7 @@ def _with_usage(trial: Trial, suite: Suite, answer: Answer, seen: tuple[ModelCal
                 model=usage.model,
                 input_tokens=usage.input,
                 output_tokens=usage.output,
-                cost=cost_of(usage, suite.prices) if suite.watches_calls else None,
+                cost=_price(usage, suite),
             )
             for usage in read_json(trial.outputs).usage
         ]
@@ -202,13 +203,23 @@ def _with_usage(trial: Trial, suite: Suite, answer: Answer, seen: tuple[ModelCal
         calls = [dataclasses.replace(call, cost=share) for call in calls or [ModelCall()]]
     if not (calls or seen):
         return trial
+    # Unwatched, the output may tell of only some calls. A `cost` metric added later must not compare with
+    # that.
+    cost = _total([call.cost for call in calls]) if suite.watches_calls else None
     earlier = seen[: len(seen) - len(answer.calls)] if seen else ()
     return dataclasses.replace(
         trial,
         calls=() if seen is None else (*earlier, *calls),
         tokens=_total([call.tokens for call in calls]) if trial.tokens is None else trial.tokens,
-        cost=_total([call.cost for call in calls]) if trial.cost is None else trial.cost,
+        cost=cost if trial.cost is None else trial.cost,
     )
+
+
+def _price(usage: Usage, suite: Suite) -> float | None:
+    try:
+        return cost_of(usage, suite.prices)
+    except Exception:  # A broken price list leaves the cost unknown. It is not the target's error.
+        return None
 
 
 def _total(amounts: Sequence[float | None]) -> float | None:

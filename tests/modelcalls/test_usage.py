@@ -65,6 +65,14 @@ def test_a_returned_object_gives_the_usage_where_no_call_was_seen(run, ask):
     assert (run.trials[0][0].tokens, run.trials[0][0].cost) == (115, pytest.approx(21.75e-6))
 
 
+def test_a_returned_object_is_priced_in_a_suite_that_does_not_watch(run, ask, monkeypatch):
+    reply = ask(5, whole=True)
+    assert "$0.000022 by the target" in "".join(wording.remarks(run(lambda inputs: reply, size=1)))
+    monkeypatch.setattr("genai_prices.calc_price", lambda *args, **kwargs: 1 / 0)
+    assert "is not known" in "".join(wording.remarks(run(lambda inputs: reply, size=1)))
+    assert run.trials[0][0].error is None
+
+
 def test_what_the_target_reports_comes_first(run, ask):
     verdict = run(lambda inputs: TargetResult(ask(1), tokens=3, cost=0.5), "tokens", "cost", size=1)
     assert [metric.mean for metric in verdict.metrics] == [3, 0.5]
