@@ -181,8 +181,10 @@ def test_an_experiment_that_one_side_untracked_and_the_other_tagged(team):
 
     assert f"git rm -r --cached :/eval_store/experiments/{first}" in move(second, "release")
     untracked = team.run()
-    assert "git rm" not in move(untracked, "release")  # The second still has a tag.
-    assert "git rm" not in move(second, "release")
+    advice = move(untracked, "release")
+    assert "git rm" not in advice  # The second still has a tag.
+    assert advice.endswith(": git add :/eval_store\n")
+    assert "git" not in move(second, "release")
 
 
 def test_a_deleted_dataset_is_asked_about_and_a_collection_is_refused(team):
