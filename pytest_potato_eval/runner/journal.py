@@ -93,6 +93,8 @@ def _identity(experiment: Experiment) -> dict[str, Any]:
 
 def _difference(identity: Mapping[str, Any], earlier: Mapping[str, Any]) -> str:
     what = next((what for what, value in identity.items() if earlier.get(what) != value), "")
+    if what == "uncommitted work":
+        return f"the {what} has changed since that run. Undo the edit, or run afresh without that option."
     if what != LIVE:
         return what and f"the {what} has changed since that run. Run the suite afresh, without that option."
     if earlier.get(LIVE):
