@@ -9,7 +9,7 @@ import textwrap
 from dataclasses import dataclass
 from pathlib import Path
 
-from tests.forking import run_forked
+from tests.forking import forked_scripts, run_forked
 
 TIMEOUT = 300
 BIN = Path(sys.executable).parent
@@ -54,6 +54,10 @@ class Workspace:
 
     def start(self, *command, env=None):
         """Start a command and leave it running."""
+        # A background job ignores Ctrl-C, and its children would inherit that.
+        return self._popen(command, env, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+
+    def _popen(self, command, env, **options):
         return subprocess.Popen(
             list(map(str, command)),
             cwd=self.path,
@@ -63,13 +67,12 @@ class Workspace:
             stderr=subprocess.PIPE,
             encoding="utf-8",
             errors="replace",
-            # A background job ignores Ctrl-C, and its children would inherit that.
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+            **options,
         )
 
     def run(self, *command, code=0, env=None, stdin=""):
         """Run a command from a cold start, and assert its exit code unless `code` is None."""
-        with self.start(*command, env=env) as process:
+        with self._popen(command, env) as process:
             try:
                 stdout, stderr = process.communicate(stdin, timeout=TIMEOUT)
             finally:
@@ -83,6 +86,12 @@ class Workspace:
             return self.run(name, *args, code=code, env=env, stdin=stdin)
         command = [str(BIN / name), *map(str, args)]
         return Ran(*run_forked(command, self.path, env, stdin, TIMEOUT)).expect(code)
+
+    def shell(self, script, env=None):
+        """Run a bash script, in which pytest and potato-eval start warm."""
+        with forked_scripts([BIN / "pytest", BIN / "potato-eval"], TIMEOUT) as folder:
+            path = f"{folder}{os.pathsep}{self.env['PATH']}"
+            return self.run("bash", "-exc", script, env={**(env or {}), "PATH": path})
 
     def cli(self, *args, **options):
         return self.script("potato-eval", *args, **options)

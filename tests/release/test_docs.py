@@ -45,7 +45,13 @@ def test_commands_run(page, tmp_path):
         for role in ("AUTHOR", "COMMITTER")
         for field in ("NAME", "EMAIL")
     }
-    assert "Traceback" not in Workspace(tmp_path).run("bash", "-exc", script, env=env).stderr
+    workspace = Workspace(tmp_path)
+    ran = (
+        workspace.run("bash", "-exc", script, env=env)
+        if page.name == "README.md"
+        else workspace.shell(script, env)
+    )
+    assert "Traceback" not in ran.stderr
 
 
 @pages_with("yaml")
