@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
 from pytest_potato_eval.gate import Fall, MetricVerdict, Verdict
+from pytest_potato_eval.outputs.reading import read_json
 from pytest_potato_eval.records import MetricSpec
 from pytest_potato_eval.reports import wording
 from pytest_potato_eval.text import one_line
@@ -57,6 +58,9 @@ def _before_and_now(fall: Fall) -> Iterator[str]:
     (old, old_calls), (new, new_calls) = map(wording.reply_and_calls, (fall.old_outputs, fall.new_outputs))
     if (old, old_calls) == (new, new_calls):  # Whatever differs is in some other part of the output.
         old, new, old_calls, new_calls = fall.old_outputs, fall.new_outputs, None, None
+        turns = read_json(old).turns(), read_json(new).turns()
+        if turns[0] != turns[1]:  # A conversation went wrong before its last reply.
+            old, new = turns
     for label, text, calls in zip(
         ("before:", "now:"), wording.contrast(old, new), (old_calls, new_calls), strict=True
     ):

@@ -244,6 +244,9 @@ def reply_and_calls(outputs: Any) -> tuple[Any, list[str] | None]:
         return reading.answer(), calls
     if reading.absence:
         return f"(no answer: {reading.absence})", calls
+    if isinstance(outputs, dict):  # A field may hold a message or a response.
+        fields = {key: read_json(value) for key, value in outputs.items()}
+        outputs = {key: f.answer() if f.is_wrapped and f.has_answer else f.data for key, f in fields.items()}
     named = [key for key in ANSWER_KEYS if isinstance(outputs, dict) and isinstance(outputs.get(key), str)]
     return (outputs[named[0]], calls) if named and calls is not None else (outputs, None)
 

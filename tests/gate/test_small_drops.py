@@ -233,3 +233,19 @@ def test_broken_examples_are_not_listed_while_only_some_have_been_repeated(lab):
     lab.baseline(ONES[:10], repeats=6)
     (metric,) = lab.run([0] * 10, gate={"must_pass": ["id=q000"]}, **AUTO).metrics
     assert (metric.worse, metric.broken) == (10, ())
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        lambda text: [{"role": "assistant", "content": text, "id": text * 99}, *agent("Bye.")],
+        lambda text: {"answer": {"type": "ai", "content": text, "id": text * 99}, "documents": ["a"]},
+    ],
+    ids=["an earlier turn", "a message in a field"],
+)
+def test_a_fall_shows_the_words_that_changed_and_not_their_wrapping(lab, shape):
+    evaluators = [lambda outputs: "Yes" in str(outputs)]
+    lab.baseline([shape("Yes")] * 10, evaluators=evaluators)
+    text = "\n".join(line.text for line in render(lab.run([shape("No")] * 10, evaluators=evaluators)))
+    shown = [line for line in text.splitlines() if line.strip().startswith(("before:", "now:"))]
+    assert ('"Yes"' in shown[0], '"No"' in shown[1], "NoNo" in shown[1]) == (True, True, False)
