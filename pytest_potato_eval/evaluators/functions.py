@@ -210,8 +210,8 @@ class FunctionEvaluator(Evaluator):
         self.key = key or name_of(function)
         if params:
             check_params(function, params, self.key)
-        self._given = functools.partial(function, **params) if params else function
-        self.function = _with_aliases(self._given)
+        self.given = functools.partial(function, **params) if params else function
+        self.function = _with_aliases(self.given)
         self._asks_for = bind_arguments(self.function, ARGUMENTS)
 
     def evaluate(  # type: ignore[override]
@@ -235,7 +235,7 @@ class FunctionEvaluator(Evaluator):
     def _settings(self) -> dict[str, Any]:
         from pytest_potato_eval.evaluators.reach import reach_of
 
-        return {REACH: reach_of(self._given).to_json()}
+        return {REACH: reach_of(self.given).to_json()}
 
 
 def wait_for(returned: Any) -> Any:

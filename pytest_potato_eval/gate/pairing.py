@@ -211,9 +211,12 @@ def _worst(metric: MetricSpec, seen: Sequence[float]) -> float | None:
 
     A measure has no such end. Beside calls that cost $0.002, one error at $1 would swamp any change.
     """
-    scale = [] if metric.evaluator in MEASURES else [0.0, 1.0]
     worse = min if metric.higher_is_better else max
-    return worse([*scale, *seen], default=None)
+    if metric.evaluator in MEASURES:
+        return worse(seen, default=None)
+    worst = worse([0.0, 1.0, *seen])
+    # Where every score is a 1 on a scale from 1 (best) to 5, the worst that was seen is the best there is.
+    return worst + gain(metric, -1) if worst and set(seen) == {worst} else worst
 
 
 def mean_of(values: Sequence[float]) -> float | None:

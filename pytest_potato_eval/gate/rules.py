@@ -145,6 +145,8 @@ class Comparable(Rule):
         cause = {
             EvaluatorChange.DECLARED: "the evaluator's settings changed",
             EvaluatorChange.CODE: "the code or the values that the evaluator reaches changed",
+            EvaluatorChange.UNKNOWN: "the evaluator changed",
+            EvaluatorChange.FIRST_VERSION: "the evaluator changed",
             EvaluatorChange.NONE: "metadata that the evaluator reads changed",
         }.get(scores.change, "this release scores outputs differently")
         if scores.obstacle and any(entry.row.rescored for entry in scores.entries):

@@ -60,7 +60,10 @@ def rounds_of(
     rounds = [[own[number % len(own)] for own in draws] for number in range(max(map(len, draws)))]
     if metric.aggregate in LABEL_STATISTICS:
         labels = _labels(entries, with_strays) if metric.label is None else [metric.label]
-        return [_label_counts(pairs, labels, with_strays and is_macro(metric)) for pairs in rounds]
+        counts = [_label_counts(pairs, labels, with_strays and is_macro(metric)) for pairs in rounds]
+        if metric.aggregate == "recall" or (metric.aggregate == "f1" and is_macro(metric)):
+            return counts  # Every error is a miss of its own label, which these figures count.
+        return list(map(_with_errors_as_false_positives, counts, rounds))
     return [np.array(data, dtype=np.float64) for data in rounds]
 
 
@@ -135,4 +138,16 @@ def _label_counts(pairs: Sequence[Sequence[str]], labels: Sequence[str], with_st
             counts[row, -1] = 1 / strays[predicted]
         if expected in places:
             counts[row, 2 * width + places[expected]] = 1
+    return counts
+
+
+def _with_errors_as_false_positives(counts: Floats, pairs: Sequence[Sequence[str]]) -> Floats:
+    """At worst, an error predicted a wrong label.
+
+    As no prediction at all, it would leave precision as it was.
+    """
+    _, predictions, references = np.split(counts[:, :-1], 3, axis=1)
+    for row, (_, predicted) in enumerate(pairs):
+        if predicted == ERROR_LABEL and (wrong := references.any(axis=0) - references[row]).any():
+            predictions[row] = wrong / wrong.sum()
     return counts

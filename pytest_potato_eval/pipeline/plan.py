@@ -164,7 +164,9 @@ def prepare_runner(
     try:
         for baseline in plan.experiment.baselines:
             runner.rescore(
-                experiments.get(baseline.experiment_id), experiments.results(baseline.experiment_id)
+                experiments.get(baseline.experiment_id),
+                experiments.results(baseline.experiment_id),
+                _failed_runs_like(project, plan.experiment, baseline.experiment_id),
             )
         results, note = earlier_results(project, plan.experiment, options)
         count = runner.reuse(results, retry_errors=options.retry_errors) if note else 0
@@ -173,6 +175,25 @@ def prepare_runner(
         raise
     note += " What was spent includes their calls." * bool(count and suite.watches_calls)
     return runner, plan.with_notes([note.replace("{count}", plural(count, "example"))] if note else [])
+
+
+def _failed_runs_like(project: Project, experiment: Experiment, baseline_id: str) -> Iterator[ExampleResult]:
+    """The results of the last whole run with these evaluators and baseline if it failed, and of later
+    parts.
+    """
+
+    def evaluators(run: Experiment) -> set[tuple[object, ...]]:
+        return {(m.key, m.settings_digest, m.code_digest, m.version) for m in run.metrics if not m.of}
+
+    with contextlib.suppress(PotatoEvalError):  # Damage to an old run must not stop this one.
+        for run in project.store.experiments.list(experiment.suite):
+            is_alike = evaluators(run) == evaluators(experiment) and run.shard == experiment.shard
+            if is_alike and not run.is_rescored and baseline_id in (r.experiment_id for r in run.baselines):
+                if run.complete and run.passed:
+                    return
+                yield from project.store.experiments.results(run.id)
+                if run.complete:  # It holds what the runs before it found.
+                    return
 
 
 def earlier_results(
@@ -186,7 +207,8 @@ def earlier_results(
     if options.resume and journal.unfinished():
         return journal.earlier_results(), f"Resumed: {{count}} had already run.{retried}"
     if not options.retry_errors:
-        return (), "There was nothing to resume."
+        why = ": an earlier release of the plugin left the unfinished run" * journal.is_from_another_release()
+        return (), f"There was nothing to resume{why}."
     runs = (run for run in project.store.experiments.list(experiment.suite) if run.shard == experiment.shard)
     last = max(
         (run for run in runs if not run.is_rescored),

@@ -68,6 +68,14 @@ class MetricSpec:
     of: str = field(default="", metadata=_ADDED)
     """For a named score, the key of the metric whose evaluator gave it."""
 
+    @property
+    def is_from_first_release(self) -> bool:
+        """Whether that release stored it.
+
+        Its `settings_digest` then holds its fingerprint of the code too.
+        """
+        return bool(self.settings_digest) and not (self.code_digest or self.revision)
+
     def misses(self, score: float) -> bool:
         if self.pass_at is None:
             return False
@@ -185,8 +193,7 @@ class Experiment:
         own = next((own for own in self.metrics if own.key == metric.key), None)
         if own is None:
             return EvaluatorChange.NEW
-        is_from_first_release = own.settings_digest and not (own.code_digest or own.revision)
-        if metric.code_digest and is_from_first_release and own.evaluator == metric.evaluator:
+        if metric.code_digest and own.is_from_first_release and own.evaluator == metric.evaluator:
             return EvaluatorChange.UNKNOWN if metric.version is None else EvaluatorChange.FIRST_VERSION
         if own.settings_digest != metric.settings_digest:
             return EvaluatorChange.DECLARED

@@ -32,8 +32,9 @@ SCORE_BEFORE_TARGET = "score_before_target"
 _OUTAGE = re.compile(
     r"\w*(RateLimit|ResourceExhausted|Throttl|TooManyRequests)\w*(:|$)"
     r"|ModelError: (the \w+ endpoint (answered (40[1-48]|429|5\d\d)|timed out)|the connection to the)"
-    r"|(Exception|RuntimeError|\w*(HTTP|API|Client|Status)\w*Error): "
-    r".{0,200}(?i:rate.?limit|too many requests|(status|code|error|http)\W{1,4}429\b|(?<=: )429\b)"
+    # What a plain exception quotes may be the model's own reply, which must not decide.
+    r"""|((Exception|RuntimeError): ([^'"]|\b'\b){0,200}|\w*(HTTP|API|Client|Status)\w*Error: .{0,200})"""
+    r"(?i:rate.?limit|too many requests|(status|code|error|http)\W{1,4}429\b|(?<=: )429\b)"
 )
 
 

@@ -7,6 +7,7 @@ before it, back to the run that started afresh.
 from __future__ import annotations
 
 import contextlib
+import itertools
 import json
 import tempfile
 import threading
@@ -21,7 +22,8 @@ from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.records import LIVE, ExampleResult, Experiment
 from pytest_potato_eval.store.summaries import EncodedResult
 
-FORMAT = 1
+FORMAT = 2
+"""Results in a journal of another format were scored in other ways, so such a run is done afresh."""
 
 
 class Journal:
@@ -48,11 +50,17 @@ class Journal:
             header = next(_entries(path), None)
             if header is None:
                 continue
+            if header.get("journal format") != FORMAT:
+                break
             self._check(header)
             chain.insert(0, path)
             if not header["resumed"]:
                 break
         return chain
+
+    def is_from_another_release(self) -> bool:
+        headers = (header for path in self._files() for header in itertools.islice(_entries(path), 1))
+        return any(header.get("journal format") != FORMAT for header in headers)
 
     def earlier_results(self) -> Iterator[ExampleResult]:
         for path in self.unfinished():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from pytest_potato_eval.masking import unmasked
 from pytest_potato_eval.outputs.stored import revived, stored_type
@@ -42,7 +42,9 @@ class Rescoring:
         metrics: Sequence[Metric],
         baseline: Experiment,
         old: ExampleResult,
+        before_target: Mapping[tuple[int, str], float | None] | None = None,
     ) -> None:
+        """`before_target` has what `scores_before_target` found for this example in an earlier run."""
         self._suite, self._example, self._old = suite, example, old
         self._changes = {metric.spec.key: baseline.change_of(metric.spec) for metric in metrics}
         before, now = old.example.metadata, example.metadata
@@ -53,6 +55,10 @@ class Rescoring:
             if self._changes[metric.spec.key] is not EvaluatorChange.NONE
             or (self._edited and "example" in metric.arguments)
         ]
+        self._known_stale = {
+            m.spec.key for m in self._metrics if _was_edited_since_first_release(m, baseline)
+        }
+        self._before_target = before_target or {}
         trusted = [
             metric
             for metric in self._metrics
@@ -87,8 +93,16 @@ class Rescoring:
         scores = {s.key: s for m in self._metrics if m.function for s in _of(m, known.values())}
         scores.update(self._scores(repeat, trial, [m for m in self._metrics if m.spec.key not in scores]))
         for key, early in self._early[repeat].items():
-            if key in scores and early.score != scores[key].score:
-                metadata = {**scores[key].metadata, SCORE_BEFORE_TARGET: early.score}
+            if key not in scores:
+                continue
+            # If an earlier run left its side effects behind, only that run could see the difference.
+            before = (
+                early.score
+                if early.score != scores[key].score
+                else self._before_target.get((repeat, key), early.score)
+            )
+            if before != scores[key].score:
+                metadata = {**scores[key].metadata, SCORE_BEFORE_TARGET: before}
                 scores[key] = dataclasses.replace(scores[key], metadata=metadata)
         return scores
 
@@ -102,6 +116,7 @@ class Rescoring:
             # Objects that cannot be scored again keep their scores, unless those are known to be stale. Every
             # release has read tool calls from the live object, so those never are.
             is_stale = metric.is_ours and change is not EvaluatorChange.NONE and not metric.reads_calls
+            is_stale |= metric.spec.key in self._known_stale
             return is_stale or not self._edited.isdisjoint(metric.texts)
         return values != [score.score for trial in self._old.trials for score in _of(metric, trial.scores)]
 
@@ -131,6 +146,23 @@ class Rescoring:
             **{m.spec.key: Score(key=m.spec.key, comment=why) for m in metrics},
             **{s.key: s for s in scores},
         }
+
+
+def scores_before_target(result: ExampleResult, baseline_id: str) -> dict[tuple[int, str], float | None]:
+    """By repeat and metric, the baseline's scores that this result's target was seen to change."""
+    return {
+        (repeat, score.key): score.metadata[SCORE_BEFORE_TARGET]
+        for repeat, trial in enumerate(result.rescored.get(baseline_id, ()))
+        for score in trial.scores
+        if SCORE_BEFORE_TARGET in score.metadata
+    }
+
+
+def _was_edited_since_first_release(metric: Metric, baseline: Experiment) -> bool:
+    stored = next((own for own in baseline.metrics if own.key == metric.spec.key), None)
+    if metric.is_ours or not (stored and stored.is_from_first_release):
+        return False
+    return metric.first_release_digest() not in (None, stored.settings_digest)
 
 
 def _of(metric: Metric, scores: Iterable[Score]) -> list[Score]:

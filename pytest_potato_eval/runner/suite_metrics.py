@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -46,6 +47,10 @@ class Metric:
     """The string constants in a user's code, among which are the metadata keys that it reads."""
     when: tuple[str, ...] = ()
     """Filters that an example must pass to be scored, and perhaps `has_reference`."""
+    first_release_digest: Callable[[], str | None] = lambda: None
+    """Gives the `settings_digest` that the first release would store for a user's evaluator, if that is
+    known.
+    """
 
     def is_meant_for(self, example: Example) -> bool:
         if not self.when:
@@ -135,7 +140,14 @@ def _metric_of(evaluator: Evaluator, params: Any, settings: dict[str, Any]) -> M
         reads_calls=isinstance(evaluator, Builtin) and evaluator.reads_calls,
         asks_a_model=isinstance(evaluator, Builtin) and evaluator.asks_a_model,
         texts=frozenset(reach["texts"] if reach else ()),
+        first_release_digest=functools.cache(functools.partial(_first_release_digest, evaluator)),
     )
+
+
+def _first_release_digest(evaluator: Evaluator) -> str | None:
+    from pytest_potato_eval.evaluators.first_release import settings_digest
+
+    return settings_digest(evaluator)
 
 
 def _spec(settings: dict[str, Any], evaluator: str, settings_digest: str) -> MetricSpec:

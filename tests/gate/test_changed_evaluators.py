@@ -143,6 +143,24 @@ def test_an_evaluator_of_live_state_cannot_pass_a_broken_app(project, broken, ed
     project.run()
 
 
+def test_running_again_on_the_state_that_a_broken_app_left_does_not_pass(project):
+    edit(
+        project,
+        "app.py",
+        LIVE_APP.replace(
+            "    return", "    else:\n        pathlib.Path(f\"done-{inputs['n']}\").unlink(True)\n    return"
+        ),
+    )
+    edit(project, "checks.py", LIVE_CHECK)
+    project.baseline()
+    edit(project, "checks.py", LIVE_CHECK.replace("exists", "is_file"))
+    project.configure(evaluators=[{"name": "checks:check", "version": "2"}])
+    for _ in range(3):
+        project.run(code=1, BROKEN="20")
+        assert project.metric("check")["baseline_mean"] == 1
+    project.run()
+
+
 def test_the_same_version_overrules_an_edit(project):
     project.configure(evaluators=[{"name": "checks:check", "version": 1}])
     edit(project, "checks.py", CHECK.format("return outputs == reference_outputs"))

@@ -31,6 +31,23 @@ def test_an_error_or_a_lost_score_that_the_output_caused_is_a_drop(lab, output):
     assert (metric.verdict, metric.mean) == ("regressed", 0.8)
 
 
+def test_an_error_is_worse_than_a_baseline_that_had_the_best_grade_throughout(lab):
+    severity = {"higher_is_better": False}
+    lab.baseline(ONES, severity)
+    assert lab.run([KeyError()] * 12 + ONES[12:], severity, gate=TOLERANT).metrics[0].verdict == "regressed"
+
+
+@pytest.mark.parametrize(
+    ("name", "params", "figure"),
+    [("precision", {"label": "0"}, 1 / 13), ("f1", {"label": "0"}, 2 / 14), ("precision", {}, None)],
+)
+def test_an_error_counts_as_a_wrong_prediction(lab, name, params, figure):
+    answers, evaluators = [str(2 * n) for n in range(40)], [{"name": name, "params": params}]
+    lab.baseline(answers, evaluators=evaluators)
+    (metric,) = lab.run(answers[:28] + [KeyError()] * 12, evaluators=evaluators, gate=TOLERANT).metrics
+    assert metric.mean == pytest.approx(figure or 28 / 40 / (1 + 12 / 39))
+
+
 def response(status):
     return httpx.Response(status, text="no", request=httpx.Request("POST", "http://127.0.0.1/ask"))
 
@@ -57,6 +74,7 @@ def wrapped():
         lambda: response(429),
         lambda: RuntimeError("Error code: 429"),
         lambda: Exception("Too Many Requests"),
+        lambda: RuntimeError("You've hit the rate limit"),
     ],
 )
 def test_a_rate_limit_on_either_side_is_left_out(lab, make):
@@ -72,7 +90,11 @@ def test_a_rate_limit_on_either_side_is_left_out(lab, make):
     assert lab.run([*ONES[:28], *[0] * 12], gate=TOLERANT).metrics[0].verdict == "regressed"
 
 
-@pytest.mark.parametrize("bad", [response(500), KeyError(429), ConnectionError()], ids=repr)
+@pytest.mark.parametrize(
+    "bad",
+    [response(500), KeyError(429), ConnectionError(), RuntimeError("not JSON: 'Your plan has a rate limit'")],
+    ids=repr,
+)
 def test_other_errors_of_the_target_are_the_apps(lab, bad):
     lab.baseline(ONES)
     assert lab.run([bad] * 15 + ONES[15:], gate=TOLERANT).metrics[0].verdict == "regressed"

@@ -67,6 +67,14 @@ def test_resume_continues_several_tries_but_not_a_run_before_a_fresh_start(quiz)
     assert sorted(quiz.calls()) == list(range(20, 40))
 
 
+def test_a_run_that_an_earlier_release_left_is_done_afresh(quiz):
+    quiz.run(DIE="20", code=9)
+    (journal,) = quiz.store.scratch("journals").glob("*.jsonl")
+    journal.write_text(journal.read_text().replace('"journal format": 2', '"journal format": 1'))
+    assert "an earlier release" in quiz.run("--resume").stdout
+    assert len(quiz.calls()) == 40
+
+
 @pytest.mark.parametrize("what", ["suite", "commit", "uncommitted work"])
 def test_resume_refuses_after_a_change(quiz, what):
     commit(quiz)

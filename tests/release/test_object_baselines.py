@@ -59,3 +59,21 @@ def test_a_baseline_that_kept_nothing_of_the_answer_names_the_type(gate):
     (metric,) = gate("http", "Lyon").metrics
     assert metric.verdict == "not_comparable"
     assert "Response" in metric.failures[0]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "edited"),
+    [
+        ("import uuid", "import uuid  # A comment.", []),
+        ("text.strip()", "text.lower()", ["is_right"]),
+        ("<= length", "<= length + 9", ["is_within"]),
+        ("text[0] ==", "text[0].lower() ==", ["StartsRight"]),
+    ],
+)
+def test_an_evaluator_that_was_edited_since_cannot_be_compared(workspace, old, new, edited):
+    shutil.copytree(PROJECT.with_name("checks-1"), workspace.path, dirs_exist_ok=True)
+    workspace.write("replies.py", (workspace.path / "replies.py").read_text().replace(old, new))
+    (suite,) = workspace.cli("run", "replies", "--json", code=int(bool(edited))).json()["suites"]
+    failed = {metric["key"]: metric["failures"][0] for metric in suite["metrics"] if metric["delta"] != 0}
+    assert list(failed) == edited
+    assert all("the evaluator changed" in failure for failure in failed.values())
