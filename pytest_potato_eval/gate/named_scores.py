@@ -13,7 +13,7 @@ from typing import Any
 from pytest_potato_eval.gate.scores import Cell, Row
 from pytest_potato_eval.records import PASSED, EvaluatorChange, Experiment, MetricSpec
 
-_TESTS_SETTINGS = ("of", "higher_is_better", "pass_at", "min_effect", "gate")
+_TESTS_SETTINGS = ("of", "higher_is_better", "pass_at", "pass_at_is_default", "min_effect", "gate")
 
 
 def with_named_scores(
@@ -32,7 +32,9 @@ def with_named_scores(
         if old.of in own and baseline.change_of(own[old.of]) is EvaluatorChange.NONE
         if old.of != PASSED or baseline.provenance.get("test") == experiment.provenance.get("test")
     }
-    found.update({key: cell.metric for row in rows for key, cell in row.cells.items() if cell.metric})
+    given = [(key, cell.metric) for row in rows for key, cell in row.cells.items() if cell.metric]
+    # A bool brings a pass_at with it, which a case that scored None must not take away.
+    found.update(sorted(given, key=lambda item: item[1].get("pass_at") is not None))
     if not found:
         return experiment
     metrics = []

@@ -14,11 +14,12 @@ from typing import ClassVar
 from pytest_potato_eval import stats
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.gate.metric_scores import MetricScores
+from pytest_potato_eval.gate.named_scores import cell_of
 from pytest_potato_eval.gate.pairing import DUST, Entry, gain
 from pytest_potato_eval.gate.scores import Row
 from pytest_potato_eval.gate.verdicts import MetricVerdict, Outcome, Violation
 from pytest_potato_eval.gate.whole_run_metrics import labels_in
-from pytest_potato_eval.records import MEASURES, EvaluatorChange, GatePolicy, MetricSpec
+from pytest_potato_eval.records import MEASURES, PASSED, EvaluatorChange, GatePolicy, MetricSpec
 from pytest_potato_eval.text import one_line, plural, some
 
 
@@ -355,14 +356,14 @@ class MustPass(Rule):
 
     def unscored(self, rows: Sequence[Row], metrics: Sequence[MetricSpec]) -> Iterator[str]:
         """An example has not passed if every metric that could fail it was run and gave no score."""
-        keys, required = _with_misses(metrics), (row for row in rows if row.must_pass)
-        if found := [r for r in required if all(key in r.cells and not r.cells[key].values for key in keys)]:
+        checks, required = _with_misses(metrics), (row for row in rows if row.must_pass)
+        if found := [r for r in required if all((c := cell_of(r.cells, m)) and not c.values for m in checks)]:
             yield f"{plural(len(found), 'must_pass example')} got no score: {_ids(found)}"
 
 
-def _with_misses(metrics: Sequence[MetricSpec]) -> list[str]:
-    """The keys of the gated metrics on which an example can miss."""
-    return [metric.key for metric in metrics if metric.gate and metric.pass_at is not None]
+def _with_misses(metrics: Sequence[MetricSpec]) -> list[MetricSpec]:
+    """The gated metrics on which an example can miss."""
+    return [metric for metric in metrics if metric.gate and metric.pass_at is not None]
 
 
 class Strict(Rule):
@@ -387,9 +388,10 @@ class KnownScale(Rule):
     def check(self, findings: Findings) -> str | None:
         if not ((setting := self._needed_by(findings.scores)) and (span := self._span(findings.scores))):
             return None
+        where, none = ("score", "None") if findings.scores.metric.of == PASSED else ("evaluator", "null")
         return (
             f"its scores run from {span}, so {setting} cannot tell a miss by the default pass_at of 0.5. "
-            "Set pass_at on this evaluator, or set it to null if no score is a miss"
+            f"Set pass_at on this {where}, or set it to {none} if no score is a miss"
         )
 
     def fails_shard(self, policy: GatePolicy) -> bool:
@@ -405,6 +407,11 @@ class KnownScale(Rule):
             and metric.pass_at is None
             and metric.evaluator not in MEASURES
         ):
+            if metric.of == PASSED:
+                return (
+                    f"{setting} does not check {metric.key}, which has no pass_at. Give potato_case.score a "
+                    "bool or a pass_at, or pass_at=None if no score is a miss."
+                )
             return f"{setting} does not check {metric.key}, where lower is better, without a pass_at."
         return None
 

@@ -146,7 +146,8 @@ def _cells(trials: Sequence[Trial]) -> dict[str, Cell]:
         for score in trial.scores:
             if (cell := cells.get(score.key)) is None:
                 cell = cells[score.key] = Cell([])
-            cell.metric = score.metric
+            if score.metric and not (cell.metric and score.score is None):
+                cell.metric = score.metric
             if score.score is None or score.error or score.metadata:
                 _add_unusual(cell, score, trial)
             else:

@@ -8,6 +8,7 @@ import re
 import traceback
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
+from types import EllipsisType
 from typing import Any, NamedTuple
 
 from pytest_potato_eval.evaluators.functions import to_result
@@ -67,7 +68,7 @@ class PotatoCase:
         value: Any,
         *,
         higher_is_better: bool = True,
-        pass_at: float | None = None,
+        pass_at: float | EllipsisType | None = ...,
         min_effect: float | None = None,
         gate: bool = True,
     ) -> None:
@@ -77,18 +78,23 @@ class PotatoCase:
             name: The metric's name.
             value: A bool, a number or an `EvaluationResult`. None means that it does not apply.
             higher_is_better: Whether it is a fall that is a regression.
-            pass_at: A worse score is a miss. By default none is.
+            pass_at: A worse score is a miss, and with None no score is. By default a gated bool passes or
+                misses, and a number is never a miss, since its scale is unknown.
             min_effect: A smaller change never fails.
             gate: With false, the metric is only reported.
         """
         if not isinstance(name, str) or not name or name in (PASSED, *self.observations.named):
             raise ValueError(f"potato_case.score needs a name that this test has not used, not {name!r}.")
         result = to_result(value, name)
+        if is_default := pass_at is ...:
+            is_bool = isinstance(result.value, bool) and result.value == result.score
+            pass_at = 0.5 if is_bool and gate else None
         bounds = {"pass_at": pass_at, "min_effect": min_effect}
         metric = {
             "of": PASSED,
             "higher_is_better": bool(higher_is_better),
             "gate": bool(gate),
+            "pass_at_is_default": is_default,
             **{key: to_result(bound, f"{name}'s {key}").score for key, bound in bounds.items()},
         }
         self.observations.named[name] = Score(

@@ -148,6 +148,26 @@ def test_settings_in_the_marker(quiz, marker):
     quiz.plain_pytest(code=1, WRONG="7")
 
 
+def test_must_pass_checks_a_bool_score_and_says_which_scores_it_cannot_check(quiz):
+    body = """
+def test_it(case, expected, potato_case):
+    if os.environ.get("SKIP") == expected:
+        pytest.skip()
+    is_right = answer(case) == expected
+    potato_case.score("right", is_right if case["n"] < 2 else None)
+    potato_case.score("rude", not is_right, higher_is_better=False)
+    potato_case.score("stars", 5 if is_right else 1)
+    potato_case.score("waived", False, pass_at=None)
+    potato_case.score("shown", False, gate=False)
+"""
+    write(quiz, "(gate={'must_pass': 'case.n=1'})", body, cases="sorted(CASES, key=str)")
+    ran = quiz.plain_pytest("--potato-strict", COUNT="4")
+    assert ran.stdout.count("does not check") == ran.stdout.count("must_pass does not check stars") == 1
+    quiz.plain_pytest(code=1, COUNT="4", WRONG="1")
+    assert [m["key"] for m in quiz.suite["metrics"] if m["failures"]] == ["right", "rude"]
+    assert "1 must_pass example got no score" in quiz.plain_pytest(code=1, COUNT="4", SKIP="2").stdout
+
+
 def test_shards_and_filters(quiz):
     write(quiz)
     tag(quiz)
