@@ -16,10 +16,11 @@ from pytest_potato_eval.gate.readings import (
     SecondReading,
     doubt_about_rescoring,
     drifted_reading,
+    drifted_test_reading,
     rescored_reading,
 )
-from pytest_potato_eval.gate.scores import Cell, ExperimentResults, Row, to_row
-from pytest_potato_eval.records import MEASURES, EvaluatorChange, Experiment, GatePolicy, MetricSpec
+from pytest_potato_eval.gate.scores import NO_OUTPUT, Cell, ExperimentResults, Row, to_row
+from pytest_potato_eval.records import MEASURES, PASSED, EvaluatorChange, Experiment, GatePolicy, MetricSpec
 
 DUST = 1e-12
 """A mean that equals its bound must not cross it by rounding."""
@@ -141,20 +142,25 @@ def second_reading(entries: Sequence[Entry], metric: MetricSpec, baseline: Basel
     change = baseline.experiment.change_of(metric)
     found = _cells([entry.row for entry in entries if entry.row.rescored], metric, baseline)
     may_drift = metric.version is None and metric.code_digest and not any(again for *_, again in found)
-    if not (found or may_drift):
+    is_of_test = metric.evaluator == PASSED and "test" in baseline.experiment.provenance
+    if not (found or may_drift or is_of_test):
         return None
     before = {pair.entry.row.id: pair.before for pair in pairs_of(entries)}
     if doubt := _doubt(metric, change, found):
         again = {row.id: cell.mean for row, _, _, cell in found if cell and row.id in before}
         scores = {name: (before[name], score) for name, score in again.items() if score is not None}
         return rescored_reading(change, doubt, scores)
-    if not may_drift:
+    if not (may_drift or is_of_test):
         return None
     same = {
         entry.row.id: (old, new)
         for entry, old, new in pairs_of(entries)
         if not entry.errors and _has_same_outputs(entry.row, baseline.rows[entry.row.id])
     }
+    if is_of_test:
+        return drifted_test_reading(
+            {k: v for k, v in same.items() if NO_OUTPUT not in baseline.rows[k].outputs}
+        )
     return drifted_reading(same, {name: score for name, score in before.items() if name not in same})
 
 

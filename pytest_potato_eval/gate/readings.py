@@ -98,6 +98,24 @@ def drifted_reading(
     )
 
 
+def drifted_test_reading(same: Mapping[str, tuple[float, float]]) -> SecondReading | None:
+    """As `drifted_reading`, for a test's own scores, but the cases whose output changed keep theirs.
+
+    A test often checks more than the output that it records. Moving those cases too would then fail an app
+    that had only improved.
+    """
+    if not (reading := drifted_reading(same, {})):
+        return None
+    moved = plural(sum(abs(new - old) > _DUST for old, new in same.values()), "output")
+    return SecondReading(
+        reading.scores,
+        f"{moved} that did not change now score differently, so the test or a helper of it changed, or it "
+        "checks more than the output",
+        "If you changed the check, record a new baseline with it on the baseline's app. Otherwise give "
+        "potato_case.output everything that the test checks",
+    )
+
+
 def is_systematic(shifts: Iterable[float], level: float, *, least: int) -> bool:
     """Whether scores moved one way: `least` or more all did, or a one-sided sign test says so at `level`."""
     signs = [shift > 0 for shift in shifts if abs(shift) > _DUST]

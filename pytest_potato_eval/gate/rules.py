@@ -122,8 +122,10 @@ class Comparable(Rule):
         if scores.aggregate_errors:
             return None
         if findings.readings_disagree and findings.second and scores.second:
+            name = scores.metric.evaluator
             return (
-                f"the evaluator {scores.metric.evaluator} leaves the result unclear: {scores.second.cause}. "
+                f"the {'test' if name == PASSED else f'evaluator {name}'} leaves the result unclear: "
+                f"{scores.second.cause}. "
                 f"The change is {findings.verdict.delta:+.3g} against the baseline's stored scores, and "
                 f"{findings.second.delta:+.3g} if the baseline is scored as today. {scores.second.remedy}"
             )

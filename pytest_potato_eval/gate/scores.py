@@ -24,6 +24,8 @@ from pytest_potato_eval.records import (
 from pytest_potato_eval.text import as_text
 
 NO_VALUE = "(none)"
+NO_OUTPUT = hash(None)
+"""What stands among a row's `outputs` for an output of None."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +138,7 @@ def _output_hashes(trials: Sequence[Trial]) -> tuple[int, ...]:
         text = trial.outputs if type(trial.outputs) is str else repr(trial.outputs)
         if trial.error or (trial.converted and UNREADABLE in text):
             return ()
-        hashes.append(hash(text))
+        hashes.append(NO_OUTPUT if trial.outputs is None else hash(text))
     return tuple(sorted(hashes))
 
 

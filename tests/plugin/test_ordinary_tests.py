@@ -168,6 +168,38 @@ def test_it(case, expected, potato_case):
     assert "1 must_pass example got no score" in quiz.plain_pytest(code=1, COUNT="4", SKIP="2").stdout
 
 
+def test_a_changed_helper_shows_in_the_outputs_that_did_not_change(quiz):
+    body = """
+def test_it(case, expected, potato_case):
+    reply = answer(case)
+    potato_case.output(None if os.environ.get("UNSEEN") else reply)
+    is_right = reply == expected and (case["n"] >= 10 or "LENIENT" in os.environ)
+    potato_case.score("right", is_right)
+    assert is_right
+"""
+    write(quiz, body=body)
+    tag(quiz, COUNT="30", WRONG="20-29")
+    ran = quiz.plain_pytest(code=1, COUNT="30", LENIENT="1", WRONG="10-29")
+    assert [(m["delta"], m["verdict"]) for m in quiz.suite["metrics"]] == [(0, "not_comparable")] * 2
+    assert "the test leaves the result unclear: 10 outputs that did not change" in ran.stdout
+
+    tag(quiz, COUNT="30", UNSEEN="1")
+    assert "did not change" not in quiz.plain_pytest(COUNT="30", UNSEEN="1", LENIENT="1").stdout
+
+
+def test_an_app_that_improved_behind_the_same_outputs_passes(quiz):
+    body = """
+def test_it(case, expected, potato_case):
+    is_fixed = "FIXED" in os.environ
+    potato_case.output("done" if case["n"] < 10 else f"sorry {is_fixed}")
+    assert is_fixed and case["n"] < 10
+"""
+    write(quiz, body=body)
+    tag(quiz, COUNT="20")
+    quiz.plain_pytest(COUNT="20", FIXED="1")
+    assert quiz.metric("passed")["verdict"] == "improved"
+
+
 def test_shards_and_filters(quiz):
     write(quiz)
     tag(quiz)
