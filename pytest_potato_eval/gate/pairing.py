@@ -11,6 +11,7 @@ from operator import methodcaller
 from typing import NamedTuple
 
 from pytest_potato_eval.datasets import select
+from pytest_potato_eval.gate.lost_turns import with_lost_turns
 from pytest_potato_eval.gate.named_scores import cell_of
 from pytest_potato_eval.gate.readings import (
     SecondReading,
@@ -97,6 +98,8 @@ def line_up(
             old = stored if keeps_stored else None
         else:
             old = stored if is_doubted and not again.skip_reason else again
+        if new.turns:
+            new = with_lost_turns(new, old, stored)
         lined.append((row, new, old, new.skips and max(_lost(new, old), _lost(new, stored))))
     worst = None
     if policy.max_error_rate:

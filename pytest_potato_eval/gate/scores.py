@@ -13,6 +13,7 @@ from pytest_potato_eval.records import (
     NAMED,
     SCORE_BEFORE_TARGET,
     TALLY,
+    TURNS,
     Example,
     ExampleResult,
     Experiment,
@@ -66,6 +67,8 @@ class Cell:
     skip_reason: str = ""
     tallies: tuple[Any, ...] = ()
     """For a whole-run metric, the tally of each of the values."""
+    turns: tuple[dict[str, float | None], ...] = ()
+    """For a conversation that is scored turn by turn, the turns' scores behind each of the values."""
     shifts: tuple[float, ...] = ()
     """For rescored outputs: how far each score moved while the target ran, where it did."""
 
@@ -176,6 +179,8 @@ def _add_unusual(cell: Cell, score: Score, trial: Trial) -> None:
         cell.values.append(score.score)
         if TALLY in score.metadata:
             cell.tallies += (score.metadata[TALLY],)
+        elif TURNS in score.metadata:
+            cell.turns += (score.metadata[TURNS],)
     if SCORE_BEFORE_TARGET in score.metadata:
         early, late = score.metadata[SCORE_BEFORE_TARGET], score.score
         # An error or no score counts as lower than any score.

@@ -19,6 +19,9 @@ LARGEST_SCORE = 1e50
 TALLY = "tally"
 """In a score's metadata: the labels or the counts from which a whole-run metric, such as F1, is computed."""
 
+TURNS = "potato_turns"
+"""In a score's metadata: by turn number, the score or None that the evaluator gave each turn."""
+
 LEFT_OUT = "left_out"
 """In a score's metadata: the metric was not meant for this trial, so it has lost no score."""
 

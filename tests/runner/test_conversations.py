@@ -85,6 +85,31 @@ def test_each_turn_is_scored(run, target):
     assert "unknown key" in misspelt.error.message
 
 
+def graded(outputs, reference_outputs):
+    return outputs == reference_outputs if outputs.isdigit() else None
+
+
+def named(outputs, reference_outputs):
+    scores = {"right": outputs == reference_outputs} if outputs.isdigit() else {}
+    return None if outputs == "hello" else {**scores, "short": len(outputs) < 3}
+
+
+@pytest.mark.parametrize(("evaluator", "means"), [(graded, {"graded": 0}), (named, {"right": 0, "short": 1})])
+def test_a_turn_that_loses_its_score_is_an_error(workspace, evaluator, means):
+    workspace.write("potato.yaml", "{}")
+    workspace.write_jsonl("d.jsonl", [{"inputs": ["a", "b", "c"], "reference_outputs": ["hi", "1", "2"]}])
+
+    def run(*replies, **options):
+        options.update(dataset="d.jsonl", evaluators=[evaluator], conversation=True, root=workspace.path)
+        return run_suite("s", target=lambda messages: replies[len(messages) // 2], **options)
+
+    assert {metric.key: metric.mean for metric in run("hello", "0", "2", tag="baseline").metrics} == means
+    assert run("hello", "1", "2").passed, "The first turn never had a score."
+    lost = run("hello", "?", "2")
+    assert (lost.passed, [metric.errors for metric in lost.metrics]) == (False, [1, 0][: len(means)])
+    assert "turn 2 has no score, where the baseline had one" in str(lost.metrics[0].failures)
+
+
 def test_a_marked_test(workspace, workers):
     workspace.write_jsonl("d.jsonl", [{"inputs": ["a", "b"], "reference_outputs": ["1", "3"]}])
     workspace.write(

@@ -8,11 +8,11 @@ from typing import Any
 
 from pytest_potato_eval.errors import UnscorableError
 from pytest_potato_eval.evaluators.base import EvaluationResult
-from pytest_potato_eval.evaluators.functions import to_result, wait_for
+from pytest_potato_eval.evaluators.functions import to_result, to_results, wait_for
 from pytest_potato_eval.outputs.objects import snapshot
 from pytest_potato_eval.outputs.reading import extract_tool_calls, read_json
 from pytest_potato_eval.outputs.transcripts import as_transcript
-from pytest_potato_eval.records import TALLY
+from pytest_potato_eval.records import TALLY, TURNS
 from pytest_potato_eval.runner.conversation.replies import OUTPUT
 from pytest_potato_eval.runner.conversation.scripts import (
     CALL_KEYS,
@@ -24,6 +24,8 @@ from pytest_potato_eval.runner.conversation.scripts import (
 from pytest_potato_eval.runner.suite_metrics import Metric
 
 _NEEDED = ("outputs", "reference_outputs", "inputs")
+
+_Results = EvaluationResult | dict[str, EvaluationResult]
 
 
 def by_turn(metric: Metric) -> Metric:
@@ -65,19 +67,21 @@ class _ByTurn:
             history += [{k: v for k, v in one.items() if k != OUTPUT} for one in turn if type(one) is dict]
         if not results:
             raise UnscorableError(f"no turn has a reference for {self._metric.spec.key}.")
-        return self._checked(self._worst(results), replies)
+        if any(isinstance(result, dict) for result in results.values()):
+            return {name: self._worst(own) for name, own in self._by_name(results).items()}
+        return self._checked(self._worst(self._by_name(results)[self._metric.spec.evaluator]), replies)
 
     def _call(self, given: dict[str, Any]) -> Any:
         assert self._metric.function
         return self._metric.function(**{name: given[name] for name in self._metric.arguments})
 
-    def _score_turn(self, number: int, given: dict[str, Any]) -> EvaluationResult | None:
+    def _score_turn(self, number: int, given: dict[str, Any]) -> _Results | None:
         """None if the evaluator needs a reference and the turn has none."""
         has_none = given["reference_outputs"] is None
         if has_none and not self._metric.is_ours:
             return None
         try:
-            return to_result(wait_for(self._call(given)), self._metric.spec.key)
+            return to_results(wait_for(self._call(given)), self._metric.spec.key)
         except UnscorableError as error:
             if has_none and "the example has no reference" in str(error):
                 return None
@@ -110,6 +114,17 @@ class _ByTurn:
             text = None
         return calls if self._metric.reads_calls else None if text == "" else text
 
+    def _by_name(self, results: dict[int, _Results]) -> dict[str, dict[int, EvaluationResult]]:
+        """Each name's result in every turn. A result that has no name goes by the evaluator's."""
+        own = self._metric.spec.evaluator
+        named = {number: one if isinstance(one, dict) else {own: one} for number, one in results.items()}
+        # Beside named scores, a turn's None says only that none of them applies.
+        given = [named[n] for n, one in results.items() if isinstance(one, dict) or one.score is not None]
+        return {
+            name: {number: turn.get(name, EvaluationResult(name, None)) for number, turn in named.items()}
+            for name in dict.fromkeys(name for turn in given for name in turn) or [own]
+        }
+
     def _worst(self, results: dict[int, EvaluationResult]) -> EvaluationResult:
         """The worst turn's score, with the comment of the first turn that went wrong."""
         spec, last = self._metric.spec, results[max(results)]
@@ -123,7 +138,10 @@ class _ByTurn:
         ]
         named = min(missed, default=worst)
         comment = results[named].comment or (f"it scored {results[named].score:g}" if missed else "")
-        return dataclasses.replace(results[worst], comment=comment and f"turn {named}: {comment}")
+        metadata = {**results[worst].metadata, TURNS: {str(n): one.score for n, one in results.items()}}
+        return dataclasses.replace(
+            results[worst], comment=comment and f"turn {named}: {comment}", metadata=metadata
+        )
 
 
 def _reply(turn: list[Any]) -> Any:
