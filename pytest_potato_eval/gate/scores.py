@@ -13,6 +13,7 @@ from pytest_potato_eval.records import (
     NAMED,
     SCORE_BEFORE_TARGET,
     TALLY,
+    TURNS,
     Example,
     ExampleResult,
     Experiment,
@@ -24,6 +25,8 @@ from pytest_potato_eval.records import (
 from pytest_potato_eval.text import as_text
 
 NO_VALUE = "(none)"
+NO_OUTPUT = hash(None)
+"""What stands among a row's `outputs` for an output of None."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +67,8 @@ class Cell:
     skip_reason: str = ""
     tallies: tuple[Any, ...] = ()
     """For a whole-run metric, the tally of each of the values."""
+    turns: tuple[dict[str, float | None], ...] = ()
+    """For a conversation that is scored turn by turn, the turns' scores behind each of the values."""
     shifts: tuple[float, ...] = ()
     """For rescored outputs: how far each score moved while the target ran, where it did."""
 
@@ -136,7 +141,7 @@ def _output_hashes(trials: Sequence[Trial]) -> tuple[int, ...]:
         text = trial.outputs if type(trial.outputs) is str else repr(trial.outputs)
         if trial.error or (trial.converted and UNREADABLE in text):
             return ()
-        hashes.append(hash(text))
+        hashes.append(NO_OUTPUT if trial.outputs is None else hash(text))
     return tuple(sorted(hashes))
 
 
@@ -146,7 +151,8 @@ def _cells(trials: Sequence[Trial]) -> dict[str, Cell]:
         for score in trial.scores:
             if (cell := cells.get(score.key)) is None:
                 cell = cells[score.key] = Cell([])
-            cell.metric = score.metric
+            if score.metric and not (cell.metric and score.score is None):
+                cell.metric = score.metric
             if score.score is None or score.error or score.metadata:
                 _add_unusual(cell, score, trial)
             else:
@@ -173,6 +179,8 @@ def _add_unusual(cell: Cell, score: Score, trial: Trial) -> None:
         cell.values.append(score.score)
         if TALLY in score.metadata:
             cell.tallies += (score.metadata[TALLY],)
+        elif TURNS in score.metadata:
+            cell.turns += (score.metadata[TURNS],)
     if SCORE_BEFORE_TARGET in score.metadata:
         early, late = score.metadata[SCORE_BEFORE_TARGET], score.score
         # An error or no score counts as lower than any score.
