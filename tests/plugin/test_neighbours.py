@@ -125,12 +125,10 @@ def test_a_projects_own_scheduler_stays_in_force(quiz, kind):
 
 def test_forking_is_refused_by_name(quiz, workers):
     # All that we see of pytest-forked is its option, so the tests need not depend on it.
-    quiz.workspace.write(
-        "forks.py", "def pytest_addoption(parser): parser.addoption('--forked', action='store_true')"
+    plugin = quiz.workspace.write(
+        "conftest.py", "def pytest_addoption(parser): parser.addoption('--forked', action='store_true')"
     )
-    quiz.workspace.write("pytest.ini", "[pytest]\npythonpath = .\n")
-    forked = {"plugins": ["forks"]}
-    assert "cannot run with --forked" in quiz.pytest("--forked", *workers, **forked, code=4).text
+    assert "cannot run with --forked" in quiz.pytest("--forked", *workers, code=4).text
     quiz.workspace.write(
         "test_it.py",
         """
@@ -142,7 +140,8 @@ def test_forking_is_refused_by_name(quiz, workers):
             return example.reference_outputs
         """,
     )
-    assert "the forked marker" in quiz.plain_pytest(*workers, **forked, code=4).text
+    assert "the forked marker" in quiz.plain_pytest(*workers, code=4).text
+    plugin.unlink()
     quiz.plain_pytest(*workers)  # Without the plugin, the marker does nothing.
 
 
