@@ -33,7 +33,7 @@ def command(
     datasets: Sequence[str], report: Sequence[Path], junitxml: Path | None, as_json: bool, **given: Any
 ) -> int:
     """Run and gate the suites in potato.yaml that use a dataset, or one suite by its name."""
-    _spare_the_collector()
+    gc.freeze()  # The collector need not walk what our imports made. The app is imported later.
     delivery = Delivery(report, junitxml, as_json)
     project, verdicts = Project.find(), []
     try:
@@ -46,16 +46,6 @@ def command(
         delivery.send([*verdicts, interruption.verdict], project.store)
         raise
     return delivery.send(verdicts, project.store)
-
-
-def _spare_the_collector() -> None:
-    """Collect garbage less often, and never look at what our imports made. It saves an eighth of a run.
-
-    A run keeps many small objects and makes few cycles. The app is imported later, so its objects are still
-    collected and finalised.
-    """
-    gc.freeze()
-    gc.set_threshold(50_000)
 
 
 def _plan(project: Project, options: RunOptions) -> list[SuiteRun]:

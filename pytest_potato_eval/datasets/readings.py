@@ -25,7 +25,9 @@ class Readings:
 
     current: Imported | PotatoEvalError
     earlier: Imported | None = None
-    """None if there is nothing to choose: the user has chosen, or the first release read it alike or not."""
+    """None if there is nothing to choose: the user has chosen, or the first release read it alike or
+    refused it.
+    """
 
     @classmethod
     def of(cls, path: Path, overrides: Overrides, asked: str | None, **options: Any) -> Readings:

@@ -17,6 +17,7 @@ from pytest_potato_eval.text import plural, some
 
 FEW_PAIRS = 30
 _ENOUGH_FOR_A_P_VALUE = 5  # False alarms are measured from this size up.
+_FEWEST_OF_A_LABEL = 4  # With fewer, over 2.5% of a large run's resamples hold none of them.
 _LARGE_DROP = 0.15  # As a share of what an example can lose.
 
 
@@ -214,6 +215,14 @@ def _metric_notes(experiment: Experiment, scores: MetricScores) -> Iterator[str]
         where = baseline.ref if baseline and scores.pairs else "this run"
         extent = " on every example" if scores.is_mean else ""
         yield f"Warning: {key} is 0{extent} in {where}, so it cannot drop. Is it set up right?"
+    if (label := scores.metric.label) is not None and scores.metric.gate and scores.pairs:
+        having = sum(any(tally[0] == label for tally in pair.entry.new.tallies) for pair in scores.pairs)
+        if 0 < having < _FEWEST_OF_A_LABEL:
+            yield (
+                f"Warning: {key} rests on {plural(having, 'example')} of its label, so missing all of them "
+                "would "
+                "not fail it. Add more, or list them in must_pass."
+            )
     if omits_reference_slices(scores):
         yield (
             f"{key} is not sliced by reference, because such a slice holds only one label. "

@@ -27,6 +27,7 @@ from pytest_potato_eval.records import (
 from pytest_potato_eval.runner.journal import Journal, change_since
 from pytest_potato_eval.runner.limits import Budget, Limits, Pacer
 from pytest_potato_eval.runner.provenance import provenance
+from pytest_potato_eval.runner.rescoring import SideEffect, side_effects_in
 from pytest_potato_eval.runner.runner import Runner
 from pytest_potato_eval.runner.suite import Suite
 from pytest_potato_eval.text import plural
@@ -166,7 +167,7 @@ def prepare_runner(
             runner.rescore(
                 experiments.get(baseline.experiment_id),
                 experiments.results(baseline.experiment_id),
-                _failed_runs_like(project, plan.experiment, baseline.experiment_id),
+                _side_effects_seen(project, plan.experiment, baseline.experiment_id),
             )
         results, note = earlier_results(project, plan.experiment, options)
         count = runner.reuse(results, retry_errors=options.retry_errors) if note else 0
@@ -177,23 +178,27 @@ def prepare_runner(
     return runner, plan.with_notes([note.replace("{count}", plural(count, "example"))] if note else [])
 
 
-def _failed_runs_like(project: Project, experiment: Experiment, baseline_id: str) -> Iterator[ExampleResult]:
-    """The results of the last whole run with these evaluators and baseline if it failed, and of later
-    parts.
+def _side_effects_seen(project: Project, experiment: Experiment, baseline_id: str) -> Iterator[SideEffect]:
+    """What failed runs saw the target do to the baseline's scores, with each evaluator as it is now.
+
+    For each evaluator, the search goes back to the last whole run, which holds what those before it saw.
     """
 
-    def evaluators(run: Experiment) -> set[tuple[object, ...]]:
-        return {(m.key, m.settings_digest, m.code_digest, m.version) for m in run.metrics if not m.of}
+    def evaluators(run: Experiment) -> set[tuple[str, ...]]:
+        return {(m.key, m.settings_digest, m.code_digest, str(m.version)) for m in run.metrics if not m.of}
 
+    pending, experiments = evaluators(experiment), project.store.experiments
     with contextlib.suppress(PotatoEvalError):  # Damage to an old run must not stop this one.
-        for run in project.store.experiments.list(experiment.suite):
-            is_alike = evaluators(run) == evaluators(experiment) and run.shard == experiment.shard
-            if is_alike and not run.is_rescored and baseline_id in (r.experiment_id for r in run.baselines):
-                if run.complete and run.passed:
-                    return
-                yield from project.store.experiments.results(run.id)
-                if run.complete:  # It holds what the runs before it found.
-                    return
+        for run in experiments.list(experiment.suite):
+            has_baseline = any(ref.experiment_id == baseline_id for ref in run.baselines)
+            if run.is_rescored or not (has_baseline and (shared := pending & evaluators(run))):
+                continue
+            if not (run.complete and run.passed):
+                yield from side_effects_in(
+                    experiments.results(run.id), baseline_id, {key for key, *_ in shared}
+                )
+            if run.complete:
+                pending -= shared
 
 
 def earlier_results(

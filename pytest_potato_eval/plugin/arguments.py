@@ -43,10 +43,11 @@ def asks_for_a_run(config: pytest.Config) -> list[str]:
 
 
 def selects_tests(config: pytest.Config) -> bool:
-    """Whether pytest was given a path, or an option that picks tests, such as -k."""
+    """Whether pytest was given a path other than its rootdir, or an option that picks tests, such as -k."""
     options = ("keyword", "markexpr", "deselect", "lf")
     is_picked = any(config.getoption(name, None) for name in options)
-    return is_picked or config.args_source == pytest.Config.ArgsSource.ARGS
+    has_paths = config.args_source == pytest.Config.ArgsSource.ARGS
+    return is_picked or (has_paths and config.rootpath not in argument_paths(config))
 
 
 def argument_paths(config: pytest.Config) -> list[Path]:

@@ -35,10 +35,12 @@ SCORE_BEFORE_TARGET = "score_before_target"
 _OUTAGE = re.compile(
     r"\w*(RateLimit|ResourceExhausted|Throttl|TooManyRequests)\w*(:|$)"
     r"|ModelError: (the \w+ endpoint (answered (40[1-48]|429|5\d\d)|timed out)|the connection to the)"
-    # What a plain exception quotes may be the model's own reply, which must not decide.
-    r"""|((Exception|RuntimeError): ([^'"]|\b'\b){0,200}|\w*(HTTP|API|Client|Status)\w*Error: .{0,200})"""
-    r"(?i:rate.?limit|too many requests|(status|code|error|http)\W{1,4}429\b|(?<=: )429\b)"
+    r"|(Exception|RuntimeError|\w*(HTTP|API|Client|Status)\w*Error): "
+    r".{0,200}(?i:rate.?limit|too many requests|(status|code|error|http)\W{1,4}429\b|(?<=: )429\b)"
 )
+# What a plain exception quotes may be the model's own reply, which must not decide. A provider's error may.
+_QUOTED = re.compile(r"""(?<!\w)(['"])(?!429\b).*?(?<!\\)\1(?!\w)""")
+_ERROR_BODY = re.compile(r"""['"](error|code|status|status_code)['"]\s*:|\brate_limit_(error|exceeded)""")
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -52,7 +54,10 @@ class Failure:
 
     @property
     def says_nothing_of_quality(self) -> bool:
-        return self.outage or _OUTAGE.match(self.message) is not None
+        if self.outage or not _OUTAGE.match(text := self.message[:1000]):
+            return self.outage
+        is_plain = text.startswith(("Exception: ", "RuntimeError: ")) and not _ERROR_BODY.search(text)
+        return not is_plain or _OUTAGE.match(_QUOTED.sub("", text)) is not None
 
     def to_json(self) -> dict[str, Any]:
         return {

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from types import EllipsisType
 from typing import Any, NamedTuple
 
+from pytest_potato_eval.evaluators.base import EvaluationResult
 from pytest_potato_eval.evaluators.functions import to_result
 from pytest_potato_eval.records import PASSED, Score
 
@@ -87,7 +88,8 @@ class PotatoCase:
             raise ValueError(f"potato_case.score needs a name that this test has not used, not {name!r}.")
         result = to_result(value, name)
         if is_default := pass_at is ...:
-            is_bool = isinstance(result.value, bool) and result.value == result.score
+            given = value.score if isinstance(value, EvaluationResult) else None
+            is_bool = any(isinstance(one, bool) and one == result.score for one in (result.value, given))
             pass_at = 0.5 if is_bool and gate else None
         bounds = {"pass_at": pass_at, "min_effect": min_effect}
         metric = {

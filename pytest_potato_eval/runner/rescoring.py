@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple
 
 from pytest_potato_eval.masking import unmasked
 from pytest_potato_eval.outputs.stored import revived, stored_type
@@ -20,6 +21,8 @@ from pytest_potato_eval.runner.scoring import score_outputs
 from pytest_potato_eval.runner.suite import Suite
 from pytest_potato_eval.runner.suite_metrics import Metric
 from pytest_potato_eval.runner.trials import failed_trial
+
+_FEWEST_SIDE_EFFECTS = 4
 
 
 def may_need_rescoring(baseline: Experiment, metric: Metric) -> bool:
@@ -42,9 +45,9 @@ class Rescoring:
         metrics: Sequence[Metric],
         baseline: Experiment,
         old: ExampleResult,
-        before_target: Mapping[tuple[int, str], float | None] | None = None,
+        seen: Iterable[SideEffect] = (),
     ) -> None:
-        """`before_target` has what `scores_before_target` found for this example in an earlier run."""
+        """`seen` has this example's side effects in an earlier run."""
         self._suite, self._example, self._old = suite, example, old
         self._changes = {metric.spec.key: baseline.change_of(metric.spec) for metric in metrics}
         before, now = old.example.metadata, example.metadata
@@ -58,7 +61,7 @@ class Rescoring:
         self._known_stale = {
             m.spec.key for m in self._metrics if _was_edited_since_first_release(m, baseline)
         }
-        self._before_target = before_target or {}
+        self._before_target = {(one.repeat, one.key): one.before for one in seen}
         trusted = [
             metric
             for metric in self._metrics
@@ -148,21 +151,34 @@ class Rescoring:
         }
 
 
-def scores_before_target(result: ExampleResult, baseline_id: str) -> dict[tuple[int, str], float | None]:
-    """By repeat and metric, the baseline's scores that this result's target was seen to change."""
-    return {
-        (repeat, score.key): score.metadata[SCORE_BEFORE_TARGET]
+class SideEffect(NamedTuple):
+    """A baseline's output that scored `before` until the target ran, and otherwise afterwards."""
+
+    example_id: str
+    repeat: int
+    key: str
+    before: float | None
+
+
+def side_effects_in(
+    results: Iterable[ExampleResult], baseline_id: str, keys: Collection[str]
+) -> list[SideEffect]:
+    """Those of one run, on these metrics. A few may be a judge's noise or outage, which must not be kept."""
+    found = [
+        SideEffect(result.example.id, repeat, score.key, score.metadata[SCORE_BEFORE_TARGET])
+        for result in results
         for repeat, trial in enumerate(result.rescored.get(baseline_id, ()))
         for score in trial.scores
-        if SCORE_BEFORE_TARGET in score.metadata
-    }
+        if SCORE_BEFORE_TARGET in score.metadata and score.family in keys
+    ]
+    return found if len({one.example_id for one in found}) >= _FEWEST_SIDE_EFFECTS else []
 
 
 def _was_edited_since_first_release(metric: Metric, baseline: Experiment) -> bool:
     stored = next((own for own in baseline.metrics if own.key == metric.spec.key), None)
     if metric.is_ours or not (stored and stored.is_from_first_release):
         return False
-    return metric.first_release_digest() not in (None, stored.settings_digest)
+    return metric.first_release_digest not in (None, stored.settings_digest)
 
 
 def _of(metric: Metric, scores: Iterable[Score]) -> list[Score]:

@@ -11,7 +11,11 @@ from pytest_potato_eval.datasets import select
 from pytest_potato_eval.outputs.stored import revived
 from pytest_potato_eval.records import Example, ExampleResult, Experiment, Trial
 from pytest_potato_eval.runner.journal import Spool
-from pytest_potato_eval.runner.rescoring import Rescoring, may_need_rescoring, scores_before_target
+from pytest_potato_eval.runner.rescoring import (
+    Rescoring,
+    SideEffect,
+    may_need_rescoring,
+)
 from pytest_potato_eval.runner.scoring import score_outputs
 from pytest_potato_eval.runner.suite import Suite, Target
 from pytest_potato_eval.runner.suite_metrics import Metric
@@ -43,8 +47,7 @@ class Runner:
         self._retries_errors = False
         self._set_up: dict[tuple[str, int], Tries] = {}
         self._outdated: dict[str, tuple[Spool, Experiment]] = {}
-        self._before_target: dict[str, dict[str, dict[tuple[int, str], float | None]]] = {}
-        """By example and baseline, what an earlier run's target was seen to change."""
+        self._seen: dict[tuple[str, str], list[SideEffect]] = {}
 
     def reuse(self, results: Iterable[ExampleResult], *, retry_errors: bool = False) -> int:
         """Keep an earlier run's results for `run` to return, or to mend. Returns how many there are."""
@@ -52,17 +55,16 @@ class Runner:
         return len(self._earlier)
 
     def rescore(
-        self, baseline: Experiment, results: Iterable[ExampleResult], last_run: Iterable[ExampleResult] = ()
+        self, baseline: Experiment, results: Iterable[ExampleResult], seen: Iterable[SideEffect] = ()
     ) -> None:
         """Score the baseline's stored outputs too, with each evaluator that is new or changed since.
 
-        `last_run` has the results of a failed run that scored them with the same evaluators.
+        `seen` has what earlier runs saw the target do to those scores.
         """
         if any(may_need_rescoring(baseline, metric) for metric in self.suite.metrics):
             self._outdated[baseline.id] = (Spool.of(results), baseline)
-            for result in last_run:
-                if found := scores_before_target(result, baseline.id):
-                    self._before_target.setdefault(result.example.id, {})[baseline.id] = found
+            for one in seen:
+                self._seen.setdefault((baseline.id, one.example_id), []).append(one)
 
     def run(
         self,
@@ -178,10 +180,11 @@ class Runner:
         return without_secrets(dataclasses.replace(trial, scores=(*good, *again)))
 
     def _rescorings(self, example: Example, metrics: Sequence[Metric]) -> dict[str, Rescoring]:
-        seen = self._before_target.get(example.id, {})
         return {
-            baseline.id: Rescoring(self.suite, example, metrics, baseline, old, seen.get(baseline.id))
-            for spool, baseline in self._outdated.values()
+            name: Rescoring(
+                self.suite, example, metrics, baseline, old, self._seen.get((name, example.id), ())
+            )
+            for name, (spool, baseline) in self._outdated.items()
             if (old := spool.get(example.id)) and old.example.fingerprint() == example.fingerprint()
         }
 

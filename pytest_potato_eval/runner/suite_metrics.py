@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -47,8 +46,8 @@ class Metric:
     """The string constants in a user's code, among which are the metadata keys that it reads."""
     when: tuple[str, ...] = ()
     """Filters that an example must pass to be scored, and perhaps `has_reference`."""
-    first_release_digest: Callable[[], str | None] = lambda: None
-    """Gives the `settings_digest` that the first release would store for a user's evaluator, if that is
+    first_release_digest: str | None = None
+    """The `settings_digest` that the first release would store for a user's evaluator, if that is
     known.
     """
 
@@ -140,11 +139,14 @@ def _metric_of(evaluator: Evaluator, params: Any, settings: dict[str, Any]) -> M
         reads_calls=isinstance(evaluator, Builtin) and evaluator.reads_calls,
         asks_a_model=isinstance(evaluator, Builtin) and evaluator.asks_a_model,
         texts=frozenset(reach["texts"] if reach else ()),
-        first_release_digest=functools.cache(functools.partial(_first_release_digest, evaluator)),
+        first_release_digest=_first_release_digest(evaluator) if reach else None,
     )
 
 
 def _first_release_digest(evaluator: Evaluator) -> str | None:
+    """It is taken now, as that release took it, before a fixture or another suite can change the
+    evaluator.
+    """
     from pytest_potato_eval.evaluators.first_release import settings_digest
 
     return settings_digest(evaluator)

@@ -46,6 +46,10 @@ class Statistic(abc.ABC):
         """How many units can move the statistic. `units` gives each example's unit, numbered from 0."""
         return float(units.max() + 1)
 
+    def against(self, before: Sequence[Floats]) -> Statistic:
+        """The statistic with which to resample both runs, given the baseline's rounds."""
+        return self
+
     def over(self, rounds: Sequence[Floats]) -> float:
         return float(np.mean([self.of(data) for data in rounds]))
 
@@ -68,8 +72,9 @@ class PairedRounds:
         return None if self.before[0].ndim > 1 else np.mean(self.after, axis=0) - np.mean(self.before, axis=0)
 
     def resampled_changes(self, draws: Draws) -> Floats:
+        statistic = self.statistic.against(self.before)
         before, after = (
-            np.mean([self.statistic.resampled(data, draws) for data in rounds], axis=0)
+            np.mean([statistic.resampled(data, draws) for data in rounds], axis=0)
             for rounds in (self.before, self.after)
         )
         changes: Floats = after - before
@@ -104,6 +109,17 @@ class OfLabels(OfSums):
     @classmethod
     def named(cls, measure: str) -> OfLabels:
         return cls(functools.partial(classification, measure=measure), measure)
+
+    def against(self, before: Sequence[Floats]) -> Statistic:
+        """A resample with no example of a rare label would score 0 in both runs, and hide any false
+        positives.
+
+        So it is given the label's examples, on both sides as the baseline answered them.
+        """
+        if before[0].shape[1] != 4:  # With several labels, the average is over those that a resample has.
+            return self
+        positives = np.mean([data[data[:, 2] > 0].sum(axis=0) for data in before], axis=0)
+        return OfSums(lambda sums: self.function(sums + (sums[:, 2:3] == 0) * positives))
 
     def support(self, rounds: Sequence[Floats], units: NDArray[np.intp]) -> float:
         """Recall rests on a label's references, precision on its predictions, and F1 on both.

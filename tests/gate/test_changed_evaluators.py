@@ -154,11 +154,27 @@ def test_running_again_on_the_state_that_a_broken_app_left_does_not_pass(project
     edit(project, "checks.py", LIVE_CHECK)
     project.baseline()
     edit(project, "checks.py", LIVE_CHECK.replace("exists", "is_file"))
-    project.configure(evaluators=[{"name": "checks:check", "version": "2"}])
-    for _ in range(3):
+    for others in ([], [], [{"name": "latency", "gate": False}]):
+        project.configure(evaluators=[{"name": "checks:check", "version": "2"}, *others])
         project.run(code=1, BROKEN="20")
         assert project.metric("check")["baseline_mean"] == 1
     project.run()
+
+
+def test_one_error_of_a_judge_is_not_remembered_as_a_side_effect(lab):
+    errors = []
+
+    def judge(outputs, least):
+        if errors:
+            raise errors.pop()
+        return outputs >= least
+
+    scores = [n % 2 for n in range(40)]
+    lab.baseline(scores, evaluators=[{"name": judge, "params": {"least": 0}, "version": "1"}])
+    stricter = [{"name": judge, "params": {"least": 1}, "version": "2"}]
+    errors.append(ConnectionError())
+    assert not lab.run(scores, evaluators=stricter)
+    assert lab.run(scores, evaluators=stricter)
 
 
 def test_the_same_version_overrules_an_edit(project):

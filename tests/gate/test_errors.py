@@ -74,7 +74,10 @@ def wrapped():
         lambda: response(429),
         lambda: RuntimeError("Error code: 429"),
         lambda: Exception("Too Many Requests"),
-        lambda: RuntimeError("You've hit the rate limit"),
+        lambda: RuntimeError("You've hit the rate limit, so we can't answer"),
+        lambda: RuntimeError("model 'gpt-4o' hit a rate limit"),
+        lambda: RuntimeError("call failed: {'error': {'message': 'Rate limit reached', 'code': 429}}"),
+        lambda: Exception("Client error '429 Too Many Requests' for url 'http://127.0.0.1/ask'"),
     ],
 )
 def test_a_rate_limit_on_either_side_is_left_out(lab, make):

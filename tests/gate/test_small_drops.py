@@ -249,3 +249,14 @@ def test_a_fall_shows_the_words_that_changed_and_not_their_wrapping(lab, shape):
     text = "\n".join(line.text for line in render(lab.run([shape("No")] * 10, evaluators=evaluators)))
     shown = [line for line in text.splitlines() if line.strip().startswith(("before:", "now:"))]
     assert ('"Yes"' in shown[0], '"No"' in shown[1], "NoNo" in shown[1]) == (True, True, False)
+
+
+@pytest.mark.parametrize("name", ["f1", "precision"])
+def test_false_positives_fail_a_label_that_has_very_few_examples(lab, name):
+    answers = [str(2 * n) for n in range(100)]
+    evaluators = [{"name": name, "params": {"label": "0"}}]
+    lab.baseline(answers, evaluators=evaluators)
+    assert lab.run(["0"] * 30 + answers[30:], evaluators=evaluators).metrics[0].verdict == "regressed"
+    assert lab.run(["0"] * 2 + answers[2:], evaluators=evaluators)
+    missed = lab.run(["2", *answers[1:]], evaluators=evaluators)
+    assert any("rests on 1 example of its label" in note for note in missed.notes)

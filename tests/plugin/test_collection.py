@@ -145,6 +145,7 @@ def test_a_plain_run_says_that_it_left_out_the_suites(quiz):
     quiz.workspace.write("test_plain.py", "def test_plain(): pass")
     hint = "no suite ran. To run any that potato.yaml has, give its path: pytest potato.yaml"
     assert hint in quiz.workspace.pytest().stdout
+    assert hint in quiz.workspace.pytest(".").stdout
     (quiz.path / "sub").mkdir()
     command = "cd sub && PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 pytest -p pytest_potato_eval.plugin --rootdir=.."
     below = quiz.workspace.run("sh", "-c", command, code=5)

@@ -77,3 +77,25 @@ def test_an_evaluator_that_was_edited_since_cannot_be_compared(workspace, old, n
     failed = {metric["key"]: metric["failures"][0] for metric in suite["metrics"] if metric["delta"] != 0}
     assert list(failed) == edited
     assert all("the evaluator changed" in failure for failure in failed.values())
+
+
+def test_what_a_fixture_does_to_an_evaluator_is_not_an_edit(workspace):
+    shutil.copytree(PROJECT.with_name("checks-1"), workspace.path, dirs_exist_ok=True)
+    workspace.write(
+        "test_it.py",
+        """
+        import pytest, replies
+
+        judge = replies.StartsRight()
+
+        @pytest.fixture(scope="session", autouse=True)
+        def server():
+            judge.url = "http://127.0.0.1/judge"
+
+        @pytest.mark.potato_suite(name="replies", dataset="replies.jsonl", evaluators=[judge])
+        def test_it(example):
+            return replies.answer(example.inputs)
+        """,
+    )
+    workspace.write("potato.yaml", "{}")
+    assert "6 paired" in workspace.pytest("--potato-baseline", "baseline").stdout

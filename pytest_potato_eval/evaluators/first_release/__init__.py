@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from pytest_potato_eval.evaluators.base import Evaluator
 from pytest_potato_eval.evaluators.first_release.identity import (
-    NotReproducible,
     callable_identity,
     object_identity,
 )
@@ -23,6 +22,6 @@ def settings_digest(evaluator: Evaluator) -> str | None:
             return digest(to_json_value(callable_identity(evaluator.given)))
         if type(evaluator).settings is Evaluator.settings:
             return digest(to_json_value(object_identity(evaluator, ignore=("key",))))
-    except NotReproducible:
+    except Exception:  # NotReproducible, or an object that the first release could not have read either.
         pass
     return None

@@ -41,9 +41,8 @@ def converse(suite: Suite, target: Target, example: Example, repeat: int) -> Tar
             waited += time.perf_counter() - paused
             break
         if index:  # The trial has paced the first call, and counted the scripted ones.
-            if suite.max_calls and index >= len(
-                script.turns
-            ):  # At max_cost alone, a conversation that has started is finished.
+            # At max_cost alone, a conversation that has started is finished.
+            if suite.max_calls and index >= len(script.turns):
                 suite.limits.budget.reserve(1)
             suite.limits.target.wait()
         waited += time.perf_counter() - paused
