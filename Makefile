@@ -26,7 +26,7 @@ demo: $(VENV)/.base
 
 bench: $(VENV)/.dev
 	$(BIN)/pip install --quiet pydantic-evals
-	set -e; for script in benchmarks/bench_*.py; do $(BIN)/python $$script; done
+	status=0; for script in benchmarks/bench_*.py; do $(BIN)/python $$script || status=1; done; exit $$status
 
 $(VENV)/.base: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
