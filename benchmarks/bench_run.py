@@ -105,8 +105,10 @@ def idle(folder):
     subprocess.run([folder / "ours/bin/pip", "install", "--quiet", "--no-deps", ROOT], check=True)
     (folder / "test_one.py").write_text("def test_one(): pass")
     commands = [[folder / name / "bin/pytest", "-q", "test_one.py"] for name in ("ours", "bare")]
-    ours, bare = in_turns(folder, commands, turns=101)
-    yield check("idle plugin / bare pytest", ours[0], bare[0], 1.05)
+    # The difference is smaller than the machine's drift, so take the turn with the median ratio.
+    turns = [[measure(folder, command)[0] for command in commands] for _ in range(202)][1:]
+    ours, bare = sorted(turns, key=lambda turn: turn[0] / turn[1])[100]
+    yield check("idle plugin / bare pytest", ours, bare, 1.05)
 
 
 def pytest(folder):
