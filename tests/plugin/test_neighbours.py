@@ -8,7 +8,8 @@ from tests.quiz import Quiz
 from tests.workspace import Workspace
 
 # Every installed plugin loads: asyncio, anyio, cov, randomly, rerunfailures, timeout and xdist.
-INSTALLED = {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "", "PYTEST_PLUGINS": ""}
+# Setting the hash seed makes these runs and their workers start cold, each with a seed of its own.
+INSTALLED = {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "", "PYTEST_PLUGINS": "", "PYTHONHASHSEED": "random"}
 TOGETHER = [
     *("--cov=app", "--reruns=2", "--timeout=120", "--randomly-seed=1", "-W", "error"),
     *(
