@@ -4,13 +4,12 @@ Every run goes through `compare` with its default seed, as the gate does. Each r
 own, so the tables repeat exactly. Usage: simulate_gate.py [RUNS]
 """
 
-import functools
 import sys
 
 import numpy as np
 
 from pytest_potato_eval.stats import Series, compare, wilson_interval
-from pytest_potato_eval.stats.whole_run import OfSums, PairedRounds, Percentile, classification
+from pytest_potato_eval.stats.whole_run import OfLabels, PairedRounds, Percentile
 
 SIZES = (5, 10, 20, 50, 200, 1000)
 DROPS = {"binary": (0.1, 0.2), "continuous": (0.05, 0.1)}
@@ -123,7 +122,7 @@ def other_kinds(runs):
         truth = rng.random(size) < 0.3
         said = (truth == (rng.random((2, size)) < difficulties(rng, size))).astype(float)
         counts = [np.column_stack([one * truth, one, truth, 0 * one]) for one in said]
-        return whole_run(OfSums(functools.partial(classification, measure="f1")), *counts)
+        return whole_run(OfLabels.named("f1"), *counts)
 
     kinds = {
         "three flips a run": rare_flips,
