@@ -117,14 +117,7 @@ def _baseline_notes(experiment: Experiment, baseline: Baseline) -> Iterator[str]
         yield f"Warning: {baseline.ref} is part of a run, so examples that it lacks count as added."
     elif narrowed := narrowing(old, experiment):
         yield f"Warning: {baseline.ref} ran only {narrowed}, so other examples count as added."
-    if errored := len(
-        {
-            row.id
-            for row in baseline.rows.values()
-            for cell in row.cells.values()
-            if cell.faults or cell.outages
-        }
-    ):
+    if errored := sum(any(cell.errors for cell in row.cells.values()) for row in baseline.rows.values()):
         count = plural(errored, "example")
         yield f"Warning: {baseline.ref} has errors on {count}, where a drop may not show."
 
@@ -220,8 +213,7 @@ def _metric_notes(experiment: Experiment, scores: MetricScores) -> Iterator[str]
         if 0 < having < _FEWEST_OF_A_LABEL:
             yield (
                 f"Warning: {key} rests on {plural(having, 'example')} of its label, so missing all of them "
-                "would "
-                "not fail it. Add more, or list them in must_pass."
+                "would not fail it. Add more, or list them in must_pass."
             )
     if omits_reference_slices(scores):
         yield (

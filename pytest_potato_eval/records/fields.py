@@ -22,5 +22,6 @@ def refuse_unknown(data: Mapping[str, Any], known: Set[str]) -> None:
 
 
 def fields_of(record: Any) -> Set[str]:
-    """A dataclass's field names."""
-    return frozenset(record.__dataclass_fields__)
+    """A dataclass's field names. `dataclasses.fields` would be slow for each of a million scores."""
+    fields: dict[str, Any] = record.__dataclass_fields__
+    return fields.keys()

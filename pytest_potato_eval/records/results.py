@@ -110,7 +110,7 @@ class Score:
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> Score:
-        refuse_unknown(data, _SCORE_FIELDS)
+        refuse_unknown(data, fields_of(cls))
         return cls(
             key=data["key"],
             score=data["score"],
@@ -165,7 +165,7 @@ class Trial:
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> Trial:
-        refuse_unknown(data, _TRIAL_FIELDS)
+        refuse_unknown(data, fields_of(cls))
         return cls(
             outputs=data["outputs"],
             scores=tuple(map(Score.from_json, data["scores"])),
@@ -218,8 +218,8 @@ class ExampleResult:
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> ExampleResult:
-        refuse_unknown(data, _RESULT_FIELDS)
-        refuse_unknown(data["example"], _EXAMPLE_FIELDS)
+        refuse_unknown(data, fields_of(cls))
+        refuse_unknown(data["example"], fields_of(Example))
         return cls(
             example=Example.from_json(data["example"]),
             trials=tuple(map(Trial.from_json, data["trials"])),
@@ -227,8 +227,3 @@ class ExampleResult:
             if "rescored" in data
             else {},
         )
-
-
-_SCORE_FIELDS, _TRIAL_FIELDS, _RESULT_FIELDS, _EXAMPLE_FIELDS = map(
-    fields_of, (Score, Trial, ExampleResult, Example)
-)

@@ -69,28 +69,12 @@ def run_trial(
 
     `tries` is given where it has already watched the model calls of the trial's fixtures.
     """
-    if not suite.user:
-        return _run_trial(suite, example, repeat, metrics, target, timeout, tries)
-    token = USER_CALLS.set([])
-    try:
-        trial = _run_trial(suite, example, repeat, metrics, target, timeout, tries)
-        return dataclasses.replace(trial, user_calls=tuple(USER_CALLS.get()))
-    finally:
-        USER_CALLS.reset(token)
-
-
-def _run_trial(
-    suite: Suite,
-    example: Example,
-    repeat: int,
-    metrics: Sequence[Metric],
-    target: Target,
-    timeout: float | None,
-    tries: Tries | None,
-) -> Trial:
     tries, budget = tries or Tries.of_target(suite, example, repeat), suite.limits.budget
+    user_calls: list[ModelCall] = []
 
     def once() -> Any:
+        if suite.user:
+            USER_CALLS.set(user_calls)
         return _drained(suite.calling(target)(own_copy_of(example), repeat))
 
     try:
@@ -104,18 +88,18 @@ def _run_trial(
         trial = _with_usage(trial, suite, answer, tries.calls if target is not recorded_outputs else None)
     except NotApplicable as reason:
         trial = dataclasses.replace(skipped_trial(metrics, str(reason)), calls=tries.calls)
+        budget.book(trial.calls)
     except (KeyboardInterrupt, LimitReached):
         raise
     except BaseException as error:
         failure = as_failure(error, suite.root, is_outage(error))
         trial = dataclasses.replace(failed_trial(metrics, failure), calls=tries.calls)
+        budget.book(trial.calls)
     else:
         budget.book(trial.calls)
         scores = score_outputs(suite, example, repeat, metrics, trial, reported.outputs)
         object.__setattr__(trial, "scores", scores)  # Nothing else holds the trial, and `replace` is slow.
-        return trial
-    budget.book(trial.calls)
-    return trial
+    return dataclasses.replace(trial, user_calls=tuple(user_calls)) if user_calls else trial
 
 
 def _drained(returned: Any) -> Any:

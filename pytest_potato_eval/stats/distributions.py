@@ -1,6 +1,4 @@
-"""The few tail areas and critical values that the statistics need. scipy is loaded only where it is
-needed.
-"""
+"""The few tail areas and critical values that the statistics need. scipy is loaded only where needed."""
 
 from __future__ import annotations
 
