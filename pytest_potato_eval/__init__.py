@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from pytest_potato_eval.runner.trials import TargetResult
     from pytest_potato_eval.store import Store
 
+__version__ = "0.2.0"
 __all__ = ["EvaluationResult", "Example", "PotatoEvalError", "Store", "TargetResult", "run_suite"]
 
 _HOMES = {

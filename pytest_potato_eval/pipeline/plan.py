@@ -109,6 +109,7 @@ def plan_run(
         planned_count=len(selection.examples),
         provenance={
             **provenance(project.config.root, store.path),
+            **selection.provenance,
             **({"test": suite.target_digest} if suite.measures(PASSED) else {}),
             **({LIVE: True} if suite.live else {}),
         },

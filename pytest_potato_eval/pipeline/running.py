@@ -8,6 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
+from pytest_potato_eval import __version__
 from pytest_potato_eval.gate import (
     Baseline,
     ExperimentResults,
@@ -26,7 +27,7 @@ from pytest_potato_eval.pipeline.options import RunOptions
 from pytest_potato_eval.pipeline.plan import Plan, earlier_results, plan_run, prepare_runner
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.pipeline.suite_examples import select_examples
-from pytest_potato_eval.records import ExampleResult, spending_of
+from pytest_potato_eval.records import WRITTEN_BY, ExampleResult, spending_of
 from pytest_potato_eval.runner.calling import LookAhead
 from pytest_potato_eval.runner.journal import Journal
 from pytest_potato_eval.runner.limits import LimitReached
@@ -237,7 +238,9 @@ def conclude(
     """
     spending = spending_of(call for row in rows for call in row.calls)
     experiment = with_named_scores(run.experiment, rows, (baseline.experiment for baseline in baselines))
-    run = dataclasses.replace(run, experiment=dataclasses.replace(experiment, spending=spending))
+    provenance = {**experiment.provenance, WRITTEN_BY: __version__}
+    experiment = dataclasses.replace(experiment, spending=spending, provenance=provenance)
+    run = dataclasses.replace(run, experiment=experiment)
     verdict = decide(run, baselines, rows)
     experiment = dataclasses.replace(
         run.experiment,

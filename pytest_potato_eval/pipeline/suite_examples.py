@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from pytest_potato_eval.datasets import parse_ref, select
 from pytest_potato_eval.datasets.columns import Overrides
@@ -38,6 +38,8 @@ class Selection:
     The version alone does not identify them, since two branches can each have their own v0002.
     """
     notes: Sequence[str] = ()
+    provenance: Mapping[str, str] = field(default_factory=dict)
+    """What the experiment should record of how the examples were read."""
 
 
 def select_examples(project: Project, suite: Suite, options: RunOptions) -> Selection:

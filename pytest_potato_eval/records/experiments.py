@@ -33,6 +33,9 @@ The rest of its provenance is that of the run that produced the outputs.
 LIVE = "live"
 """The key in an experiment's provenance that says that it was asked to make every call, and replay none."""
 
+WRITTEN_BY = "potato_eval"
+"""The key in an experiment's provenance that holds the version of this package that wrote it."""
+
 INLINE = "inline-"
 """It starts the version of a dataset that is given in code: as a list, or as a test's parameters."""
 
@@ -182,6 +185,11 @@ class Experiment:
     """The gate's verdict when the run ended. None where it gave none, as for a shard."""
     provenance: dict[str, Any] = field(default_factory=dict)
     metadata: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def written_by(self) -> str | None:
+        """The version that wrote it. Versions before 0.2.0 did not record that, and nor does Potato."""
+        return self.provenance.get(WRITTEN_BY)
 
     @property
     def is_rescored(self) -> bool:
