@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from pytest_potato_eval.errors import PotatoEvalError
     from pytest_potato_eval.evaluators import EvaluationResult
     from pytest_potato_eval.records import Example
-    from pytest_potato_eval.runner.trials import TargetResult
+    from pytest_potato_eval.runner.targets import TargetResult
     from pytest_potato_eval.store import Store
 
 __version__ = "0.2.0"
@@ -26,7 +26,7 @@ _HOMES = {
     "Example": "records",
     "PotatoEvalError": "errors",
     "Store": "store",
-    "TargetResult": "runner.trials",
+    "TargetResult": "runner.targets",
     "run_suite": "api",
 }
 

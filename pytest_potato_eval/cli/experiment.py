@@ -178,7 +178,7 @@ def compare(
 
 @command.command()
 @click.argument("ref")
-@run_options("baseline", "tag", "strict", "concurrency")
+@run_options("baseline", "tag", "strict", "concurrency", "resume", "max-calls", "max-cost")
 @tests_option
 @delivery_options
 def rescore(

@@ -39,9 +39,11 @@ def command(
     try:
         # Keep whatever the target prints out of the report on standard output.
         with contextlib.redirect_stdout(sys.stderr):
-            for run in _plan(project, RunOptions.from_given({**given, "dataset": datasets})):
-                with progress(run.plan.experiment.suite, len(run.plan.order)) as advance:
-                    verdicts.append(run.run(advance))
+            runs = _plan(project, RunOptions.from_given({**given, "dataset": datasets}))
+            with SuiteRun.together(runs):
+                for run in runs:
+                    with progress(run.plan.experiment.suite, len(run.plan.order)) as advance:
+                        verdicts.append(run.run(advance))
     except RunInterrupted as interruption:
         delivery.send([*verdicts, interruption.verdict], project.store)
         raise

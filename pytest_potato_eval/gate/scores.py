@@ -122,7 +122,7 @@ def to_row(result: ExampleResult, policy: GatePolicy) -> Row:
         {ref: _cells(again) for ref, again in result.rescored.items()} if result.rescored else {},
         _slices(example, policy.slice_by) if policy.slice_by else (),
         ("example", example.id) if group is None else ("group", as_text(group)),
-        _must_pass(example, policy) if policy.must_pass else False,
+        is_must_pass(example, policy) if policy.must_pass else False,
         len(trials),
         tuple([name for trial in trials for name in trial.masked]),
         _output_hashes(trials),
@@ -131,7 +131,7 @@ def to_row(result: ExampleResult, policy: GatePolicy) -> Row:
     )
 
 
-def _must_pass(example: Example, policy: GatePolicy) -> bool:
+def is_must_pass(example: Example, policy: GatePolicy) -> bool:
     return any(select([example], filters=[condition]) for condition in policy.must_pass)
 
 

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta, timezone
+from statistics import fmean
 
+from pytest_potato_eval import stats
 from pytest_potato_eval.errors import NotFoundError, PotatoEvalError, did_you_mean
 from pytest_potato_eval.gate import Baseline, ExperimentResults, Verdict, decide
-from pytest_potato_eval.jsonvalues import gc_paused
 from pytest_potato_eval.records import BaselineRef, Experiment
 from pytest_potato_eval.store import Store
 
 DEFAULT_TAG = "baseline"
 NO_BASELINE = "none"
+FIRST_REPEATS = "first_repeats_of"
+"""In a run's provenance: the baselines of which only each example's first repeat is compared with it."""
 
 
 def resolve_baselines(
@@ -80,13 +84,34 @@ def stored_results(store: Store, experiment: Experiment) -> ExperimentResults:
     return ExperimentResults(experiment, functools.partial(store.experiments.results, experiment.id))
 
 
+def baseline_results(store: Store, candidate: Experiment, baseline_id: str) -> ExperimentResults:
+    """A baseline's trials, or only its first repeats if the others ran under other conditions."""
+    run = stored_results(store, store.experiments.get(baseline_id))
+    if baseline_id not in candidate.provenance.get(FIRST_REPEATS, ()):
+        return run
+    return ExperimentResults(
+        dataclasses.replace(run.experiment, repeats=1),
+        lambda: (dataclasses.replace(result, trials=result.trials[:1]) for result in run.results()),
+    )
+
+
+def repeats_drift(store: Store, run: Experiment) -> bool:
+    """Whether the run's later repeats scored better or worse than its first, by more than noise explains."""
+    shifts: dict[str, list[float]] = {m.key: [] for m in run.metrics if m.gate and m.evaluator != "latency"}
+    for result in store.experiments.results(run.id):
+        for key, found in shifts.items():
+            if len(values := [one.score for one in result.scores(key) if one.score is not None]) > 1:
+                found.append(round(fmean(values[1:]) - values[0], 9))
+    intervals = (stats.mean_interval(found, 0.99) for found in shifts.values() if any(found) and found[1:])
+    return any(low > 0 or high < 0 for low, high in intervals)
+
+
 def load_baselines(store: Store, candidate: Experiment, refs: Iterable[BaselineRef]) -> list[Baseline]:
     """Load the scores of the baselines in `refs`, ready to be compared with `candidate`."""
-    with gc_paused():
-        return [
-            Baseline.load(stored_results(store, store.experiments.get(ref.experiment_id)), ref.ref, candidate)
-            for ref in refs
-        ]
+    return [
+        Baseline.load(baseline_results(store, candidate, ref.experiment_id), ref.ref, candidate)
+        for ref in refs
+    ]
 
 
 def compare(store: Store, candidate: Experiment, refs: Iterable[BaselineRef] | None = None) -> Verdict:

@@ -180,7 +180,7 @@ def _cost_gaps(
     for metric in suite.metrics:
         key = metric.spec.key
         seen = sum(key in use.judged for use in uses)
-        may_ask = metric.asks_a_model or seen or not (metric.is_ours or metric.spec.self_contained)
+        may_ask = metric.may_ask_a_model or seen
         if may_ask and any(
             run.change_of(metric.spec) is not EvaluatorChange.NONE for run in (source, *baselines)
         ):

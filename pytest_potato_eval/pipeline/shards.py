@@ -14,7 +14,7 @@ from pytest_potato_eval.gate.scores import to_row
 from pytest_potato_eval.pipeline.baselines import load_baselines, resolve_baselines, stored_results
 from pytest_potato_eval.pipeline.options import RunOptions
 from pytest_potato_eval.pipeline.plan import ASKED_BASELINES
-from pytest_potato_eval.pipeline.running import conclude
+from pytest_potato_eval.pipeline.recorder import conclude
 from pytest_potato_eval.records import LIVE, BaselineRef, ExampleResult, Experiment, new_experiment_id, now
 from pytest_potato_eval.store import Store
 
@@ -121,7 +121,11 @@ def _check(parts: Sequence[Experiment]) -> None:
 def _unmerged(store: Store) -> Iterator[ExperimentResults]:
     experiments = store.experiments.list()
     merged = {part for experiment in experiments for part in experiment.metadata.get(_MERGED_FROM, ())}
-    return (stored_results(store, found) for found in experiments if found.shard and found.id not in merged)
+    whole = {(run.suite, run.shard, run.suite_digest) for run in experiments if run.complete}
+    for run in experiments:
+        was_resumed = not run.complete and (run.suite, run.shard, run.suite_digest) in whole
+        if run.shard and run.id not in merged and not was_resumed:
+            yield stored_results(store, run)
 
 
 def _stores_under(folder: Path) -> Iterator[Store]:

@@ -111,7 +111,7 @@ def _read_file(project: Project, suite: Suite, options: RunOptions, notes: list[
         error.args = (str(error).replace(_IMPORT_ONLY, ""),)
         raise
     notes += [note.replace(_IMPORT_ONLY, "") for note in imported.notes if note.startswith("Warning")]
-    notes += [] if suite.user else imported.leak_warnings()
+    notes += [] if suite.conversation else imported.leak_warnings()
     return imported.examples
 
 

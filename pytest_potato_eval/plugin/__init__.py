@@ -6,13 +6,13 @@ The rest of the plugin is registered once a run turns out to have a suite: start
 
 from __future__ import annotations
 
-from collections.abc import Generator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Generator
+from typing import TYPE_CHECKING, Any
 
 import pytest
 
 from pytest_potato_eval.plugin import arguments, internals
-from pytest_potato_eval.plugin.arguments import MARKER, MESSAGES, SLOT, SUITE_FILE, WORKER_ERROR
+from pytest_potato_eval.plugin.arguments import MARKER, SLOT, SUITE_FILE, WORKER_ERROR
 
 if TYPE_CHECKING:
     from pytest_potato_eval.plugin.roles import Roles
@@ -70,28 +70,9 @@ def pytest_runtest_setup(item: pytest.Item) -> None:
 
 
 @pytest.hookimpl(optionalhook=True)
-def pytest_xdist_node_collection_finished(node: object, ids: Sequence[str]) -> None:
-    """Activate the plugin on the xdist controller, which never collects and knows our items only by id."""
-    from pytest_potato_eval.plugin.node_ids import example_of
-
-    config: pytest.Config = node.config  # type: ignore[attr-defined]
-    if any(map(example_of, ids)):
-        _activate(config).distribute(ids, internals.failure_count(config))
-    elif not config.pluginmanager.has_plugin(_Listener.__name__):
-        config.pluginmanager.register(_Listener(config, ids), _Listener.__name__)
-
-
-class _Listener:
-    """An ordinary test keeps its ids, so the controller learns of its suite only from a worker's report."""
-
-    def __init__(self, config: pytest.Config, ids: Sequence[str]) -> None:
-        self._config, self._ids, self._errors = config, ids, internals.failure_count(config)
-
-    @pytest.hookimpl(tryfirst=True)
-    def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
-        if hasattr(report, MESSAGES):
-            self._config.pluginmanager.unregister(self)
-            _activate(self._config).distribute(self._ids, self._errors, first_report=report)
+def pytest_configure_node(node: Any) -> None:
+    """The xdist controller never collects, so it learns of a suite only when a worker sends its plan."""
+    internals.open_channel(node, lambda *message: _activate(node.config).workers.receive(*message))
 
 
 @pytest.hookimpl(optionalhook=True)
@@ -105,13 +86,17 @@ def pytest_testnodedown(node: object) -> None:
 @pytest.hookimpl(wrapper=True)
 def pytest_runtestloop(session: pytest.Session) -> Generator[None, object, object]:
     # The gate's reports must be logged before the session finishes, to count in JUnit and the exit code.
-    if roles := session.config.stash.get(_ROLES, None):
-        roles.begin(session)
+    ended_by = None
     try:
+        if roles := session.config.stash.get(_ROLES, None):
+            roles.begin(session)
         return (yield)
+    except BaseException as error:
+        ended_by = type(error)
+        raise
     finally:
         if roles := session.config.stash.get(_ROLES, None):
-            roles.end(session)
+            roles.end(session, ended_by)
 
 
 def pytest_terminal_summary(terminalreporter: pytest.TerminalReporter, config: pytest.Config) -> None:

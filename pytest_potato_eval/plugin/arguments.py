@@ -13,8 +13,6 @@ MARKER = "potato_suite"
 SUITE_FILE = "potato.yaml"
 SLOT = "potato_slot"
 """What marks an item of a suite: a parameter, or for an ordinary parametrized test an attribute."""
-MESSAGES = "potato_messages"
-"""The attribute of a report on which an xdist worker sends plans and results."""
 WORKER_ERROR = "potato_usage_error"
 """The key under which an xdist worker tells the controller why it stopped."""
 

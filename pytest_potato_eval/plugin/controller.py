@@ -18,8 +18,8 @@ from pytest_potato_eval.config.callables import load_callable
 from pytest_potato_eval.gate import Verdict
 from pytest_potato_eval.gate.side_by_side import SideBySide
 from pytest_potato_eval.pipeline.combinations import tables_for
-from pytest_potato_eval.pipeline.plan import Plan
-from pytest_potato_eval.pipeline.running import Recorder
+from pytest_potato_eval.pipeline.recorder import Recorder
+from pytest_potato_eval.pipeline.schedule import Plan
 from pytest_potato_eval.plugin import internals
 from pytest_potato_eval.plugin.execution import FAILED_ON_RESULT, TIMED_OUT
 from pytest_potato_eval.plugin.invocation import Invocation
@@ -27,7 +27,6 @@ from pytest_potato_eval.plugin.jobs import Place
 from pytest_potato_eval.plugin.node_ids import escape, example_of
 from pytest_potato_eval.plugin.repeated_errors import fold_repeated_errors
 from pytest_potato_eval.plugin.shortcut import PHASES
-from pytest_potato_eval.records import ExampleResult
 from pytest_potato_eval.reports.cases import Case, gate_cases
 from pytest_potato_eval.reports.report_files import write_reports
 from pytest_potato_eval.reports.side_by_side import table_lines
@@ -60,7 +59,8 @@ class Controller:
         """Start recording a suite. Every xdist worker sends a plan: use the first, and check the rest."""
         suite = plan.experiment.suite
         if suite not in self._recorders:
-            self._recorders[suite] = Recorder(self._invocation.project.store, plan, self._invocation.options)
+            self._recorders[suite] = Recorder(self._invocation.project, plan, self._invocation.options)
+            self._recorders[suite].start()
             self._places[suite] = place
             for metric in plan.experiment.metrics:
                 if ":" in metric.aggregate:  # Under -n, only the workers have loaded the suite's code.
@@ -69,20 +69,6 @@ class Controller:
         if (first.suite_digest, first.baselines) != (plan.experiment.suite_digest, plan.experiment.baselines):
             self._problems[suite] = ["the workers saw different settings, dataset versions or baselines"]
         return self._recorders[suite]
-
-    def add(self, suite: str, result: ExampleResult) -> None:
-        self._recorders[suite].add(result)
-
-    def fail(self, suite: str, problem: str) -> None:
-        self._recorders[suite].fail(problem)
-
-    def should_stop(self, suite: str) -> bool:
-        return self._recorders[suite].should_stop
-
-    def has_stopped(self, nodeid: str) -> bool:
-        """Whether this item's suite has stopped early."""
-        suite = self._suite_of(nodeid)
-        return suite is not None and self.should_stop(suite)
 
     def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
         if hasattr(report, TIMED_OUT):
@@ -118,6 +104,9 @@ class Controller:
             store = self._invocation.project.store
             self._tables = tables_for(self._verdicts, store)
             write_reports(self._invocation.reports, self._verdicts, store, self._tables)
+
+    def close(self, *, is_interrupted: bool) -> None:
+        Recorder.close([*self._recorders.values()], is_interrupted=is_interrupted)
 
     @pytest.hookimpl(trylast=True)
     def pytest_sessionfinish(self, session: pytest.Session) -> None:

@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import os
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterable, Mapping
 
 import pytest
 
 from pytest_potato_eval.errors import PotatoEvalError
-from pytest_potato_eval.pipeline.plan import Workers
 from pytest_potato_eval.plugin import internals
 from pytest_potato_eval.plugin.arguments import SLOT
-from pytest_potato_eval.plugin.driver import Driver, Sink
+from pytest_potato_eval.plugin.driver import Driver, WorkSource
 from pytest_potato_eval.plugin.jobs import Job
 from pytest_potato_eval.plugin.outcomes import Outcome
 from pytest_potato_eval.plugin.repeated_errors import label_error
@@ -29,22 +27,16 @@ TIMED_OUT = "potato_timed_out"
 class Execution:
     """The hooks that run items, in a plain run or on an xdist worker."""
 
-    def __init__(self, sink: Sink) -> None:
-        self._sink = sink
+    def __init__(self) -> None:
         self._drivers: dict[pytest.Item, Driver] = {}
         self._takes_shortcuts = False
 
-    def begin(self, config: pytest.Config, jobs: Sequence[Job]) -> None:
+    def begin(self, config: pytest.Config, jobs: Mapping[Job, WorkSource]) -> None:
         """Give each job's items a driver, just before the first test runs."""
         _refuse_forking(config, jobs)
         self._takes_shortcuts = is_unobserved(config)
-        workers = None
-        if internals.is_worker(config):
-            workers = Workers(
-                int(os.environ["PYTEST_XDIST_WORKER_COUNT"]), os.environ["PYTEST_XDIST_TESTRUNUID"]
-            )
-        for job in jobs:
-            driver = Driver(job, self._sink, workers)
+        for job, recorder in jobs.items():
+            driver = Driver(job, recorder, internals.worker_count(config))
             share_location(job.slots)
             for item in job.slots:
                 # On the instance, since the item's class may be another plugin's.
@@ -52,8 +44,8 @@ class Execution:
                     setup=functools.partial(driver.setup, item), runtest=functools.partial(driver.call, item)
                 )
                 self._drivers[item] = driver
-            if job.plan.is_in_rounds or (job.place.is_ordinary and job.suite.most_repeats > 1):
-                config.pluginmanager.register(Rounds(driver, is_in_rounds=job.plan.is_in_rounds))
+        if any(job.plan.is_in_rounds or job.trials_to_a_fixture for job in jobs):
+            config.pluginmanager.register(Rounds(self._drivers))
 
     def end(self) -> None:
         for driver in set(self._drivers.values()):
@@ -114,7 +106,7 @@ class Execution:
         return report
 
 
-def _refuse_forking(config: pytest.Config, jobs: Sequence[Job]) -> None:
+def _refuse_forking(config: pytest.Config, jobs: Iterable[Job]) -> None:
     forks_all = config.getoption("forked", None)
     if forks_all is None:  # Without pytest-forked, its marker does nothing.
         return

@@ -17,6 +17,7 @@ PYTEST_PACKAGE = "_pytest"
 """The package of pytest's built-in plugins. Nothing else tells their hooks from other plugins'."""
 FAILURE_SECTIONS = ("summary_errors", "summary_failures", "short_test_summary")
 """The terminal reporter's methods that list failed reports."""
+_CHANNEL = "potato_channel"
 
 # Collection
 
@@ -262,6 +263,26 @@ def dropped_usage_error(node: object) -> bool:
     return output.get("exitstatus") == pytest.ExitCode.USAGE_ERROR and "usage_error" not in output
 
 
+def open_channel(node: Any, receive: Callable[[Any, Any, bytes], None]) -> None:
+    """Give a worker that is about to start a channel to the controller. xdist's own takes only its events.
+
+    `receive` gets the node, the channel and each message. It is called from xdist's loop, as the handler of
+    an event of our own, so that it runs in the main thread and in order with the worker's reports.
+    """
+    channel = node.workerinput[_CHANNEL] = node.gateway.newchannel()
+    node.config.pluginmanager.get_plugin("dsession").worker_potato_message = lambda args: receive(*args)
+    channel.setcallback(lambda message: node.notify_inproc("potato_message", args=(node, channel, message)))
+
+
+def channel_to_controller(config: Any) -> Any:
+    return config.workerinput[_CHANNEL]
+
+
+def worker_count(config: Any) -> int:
+    """How many processes run items: xdist's workers, or else this one."""
+    return int(config.workerinput["workercount"]) if is_worker(config) else 1
+
+
 class Scheduler:
     """The scheduler that xdist has already made, adjusted in place.
 
@@ -301,11 +322,6 @@ class Scheduler:
         sched = self._session.sched
         return sched.collection[sched.pending[position]] if 0 <= position < len(sched.pending) else None
 
-    def drop_unsent(self, is_dropped: Callable[[str], bool]) -> None:
-        """For "load": take out of the queue each item whose id `is_dropped` accepts."""
-        sched = self._session.sched
-        sched.pending[:] = [index for index in sched.pending if not is_dropped(sched.collection[index])]
-
     def resize_batches(self, resize: Callable[[int, int], int | None]) -> None:
         """For "load": send `resize(size, items that the worker holds)` items, or nothing for None.
 
@@ -319,17 +335,6 @@ class Scheduler:
                 send(node, size)
 
         sched._send_tests = send_resized
-
-    def before_refill(self, callback: Callable[[], None]) -> None:
-        """For "load": call this each time before the scheduler considers sending a worker more."""
-        sched = self._session.sched
-        check = sched.check_schedule
-
-        def check_schedule(node: Any, duration: float = 0) -> None:
-            callback()
-            check(node, duration)
-
-        sched.check_schedule = check_schedule
 
     def borrow_scopes(self, lender: Callable[[str], str]) -> None:
         """For "scope": give each item the scope of the item whose id is `lender(its id)`."""

@@ -10,12 +10,12 @@ import pytest
 
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.pipeline.baselines import resolve_baselines
-from pytest_potato_eval.pipeline.plan import plan_run
+from pytest_potato_eval.pipeline.plan import plan_run, with_fixtures
 from pytest_potato_eval.plugin import internals
 from pytest_potato_eval.plugin.definitions import Definition, Slot
 from pytest_potato_eval.plugin.invocation import Invocation
 from pytest_potato_eval.plugin.node_ids import escape
-from pytest_potato_eval.plugin.targets import obstacle_to_concurrency
+from pytest_potato_eval.plugin.targets import function_fixtures, obstacle_to_concurrency
 from pytest_potato_eval.runner.suite import Suite
 
 
@@ -99,9 +99,23 @@ class Job:
             selection,
             invocation.options,
             known_suites,
-            is_distributed=internals.is_worker(first.config),
+            no_rounds=_obstacle_to_rounds([item for item, _ in members]) if definition.cases else "",
         )
-        self.plan = dataclasses.replace(plan, order=[id for id in plan.order if id in self.examples])
+        self.plan = dataclasses.replace(
+            plan,
+            order=[id for id in plan.order if id in self.examples],
+            keys={id: sorted(keys) for id, keys in self.keys.items() if len(keys) < len(every_key)},
+        )
+        # An ordinary test was written to have its fixtures to itself. Under `auto` a further round cannot
+        # have the first one's, so no repeat may, or a baseline would run under other conditions than a run.
+        has_fixtures, is_fresh = (
+            bool(function_fixtures(first)),
+            definition.cases or self.suite.repeats == "auto",
+        )
+        self.trials_to_a_fixture = 1 if has_fixtures and is_fresh and self.suite.most_repeats > 1 else None
+        """How many trials one set-up of function-scoped fixtures serves. None is all that are due."""
+        if has_fixtures and not definition.cases:
+            self.plan = with_fixtures(self.plan, invocation.project.store, "fresh" if is_fresh else "shared")
         if self.suite.concurrency > 1 and (
             obstacle := obstacle_to_concurrency(first, self.place.is_ordinary)
         ):
@@ -114,6 +128,19 @@ class Job:
             sorted(members, key=lambda member: position[member[1].example.id] if member[1].example else 0)
         )
         """Each item's slot, in running order: an example's items stand together."""
+        self.first_items = {
+            slot.example.id: item for item, slot in reversed(self.slots.items()) if slot.example
+        }
+
+
+def _obstacle_to_rounds(items: Sequence[pytest.Function]) -> str:
+    """A further round may move a case to another worker, which its xdist group does not allow."""
+    groups = (
+        {repr(list(item.iter_markers("xdist_group"))) for item in items}
+        if internals.uses_loadgroup(items[0].config)
+        else ()
+    )
+    return "its cases are in several xdist groups" if len(groups) > 1 else ""
 
 
 def _in_baselines(invocation: Invocation, suite: Suite) -> set[str]:

@@ -5,17 +5,18 @@ A plain run has them all. Under xdist the workers collect and execute, and the c
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
 
 import pytest
 
 from pytest_potato_eval.plugin import internals
 from pytest_potato_eval.plugin.collection import Collection
 from pytest_potato_eval.plugin.controller import Controller
+from pytest_potato_eval.plugin.driver import WorkSource
 from pytest_potato_eval.plugin.execution import Execution
 from pytest_potato_eval.plugin.invocation import Invocation, usage_errors
-from pytest_potato_eval.plugin.scheduling import keep_examples_together
-from pytest_potato_eval.plugin.transport import Receiver, Sender
+from pytest_potato_eval.plugin.jobs import Job
+from pytest_potato_eval.plugin.workers import ControllerLink, Workers
 from pytest_potato_eval.reports.report_files import clear_reports
 
 
@@ -25,51 +26,56 @@ class Roles:
     def __init__(self, config: pytest.Config) -> None:
         self._config = config
         self._is_dry = internals.is_dry_run(config)
-        self._is_worker = is_worker = internals.is_worker(config)
+        is_worker = internals.is_worker(config)
         with usage_errors(config):
             if not is_worker and not self._is_dry:
                 clear_reports([config.invocation_params.dir / name for name in config.option.potato_report])
-            self._invocation = invocation = Invocation.read(config)
+            invocation = Invocation.read(config)
         self.collection = Collection(config, invocation)
-        self._sink = Sender() if is_worker else Controller(config, invocation)
-        self._execution = Execution(self._sink)
-        self._receiver: Receiver | None = None
-        for plugin in (self.collection, self._sink, self._execution):
+        self._controller = None if is_worker else Controller(config, invocation)
+        self._execution = Execution()
+        self._recorders: dict[Job, WorkSource] = {}
+        for plugin in filter(None, (self.collection, self._controller, self._execution, self)):
             config.pluginmanager.register(plugin)
 
-    def distribute(
-        self, ids: Sequence[str], errors: int, first_report: pytest.TestReport | None = None
-    ) -> None:
-        """On the xdist controller: adjust the scheduler and listen for results. Only the first call acts.
+    @functools.cached_property
+    def workers(self) -> Workers:
+        """On the xdist controller, what takes the workers' messages."""
+        assert self._controller
+        self._config.pluginmanager.register(workers := Workers(self._config, self._controller))
+        return workers
 
-        `errors` is the number of collection errors. With `first_report`, the run is under way, and each of
-        its examples is one item, so the scheduler needs no change.
-        """
-        if self._receiver is None and isinstance(self._sink, Controller) and not self._is_dry:
-            if first_report is None:
-                early_stop = self._invocation.options.early_stop
-                keep_examples_together(self._config, self._sink, ids, early_stop=early_stop)
-            self._sink.collected(ids, errors)
-            self._receiver = Receiver(self._config, self._sink)
-            self._config.pluginmanager.register(self._receiver)
-            if first_report:
-                self._receiver.pytest_runtest_logreport(first_report)
-                self._sink.pytest_runtest_logreport(first_report)
+    @pytest.hookimpl(tryfirst=True)
+    def pytest_collection_finish(self, session: pytest.Session) -> None:
+        """A worker sends its plans before xdist hears that it has collected, and starts to hand out items."""
+        if not self._controller and session.items and not self._is_dry:
+            link = ControllerLink(self._config)
+            self._recorders = {job: link.start(job.plan, job.place) for job in self.collection.jobs}
 
     def begin(self, session: pytest.Session) -> None:
         """Get ready to run the items, unless pytest is not going to run any."""
-        errors = internals.failure_count(self._config)
-        if isinstance(self._sink, Controller):
-            self._sink.collected([item.nodeid for item in session.items], errors)
-        # An xdist worker runs its items even after a collection error, so they need their drivers.
-        goes_on = self._is_worker or self._config.option.continue_on_collection_errors
-        if not self._is_dry and (goes_on or not errors):
-            with usage_errors(self._config):
-                self._execution.begin(self._config, self.collection.jobs)
+        errors, controller = internals.failure_count(self._config), self._controller
+        with usage_errors(self._config):
+            if (
+                controller
+                and not self._is_dry
+                and (self._config.option.continue_on_collection_errors or not errors)
+            ):
+                controller.collected([item.nodeid for item in session.items], errors)
+                self._recorders = {job: controller.start(job.plan, job.place) for job in self.collection.jobs}
+            self._execution.begin(self._config, self._recorders)
 
-    def end(self, session: pytest.Session) -> None:
+    def end(self, session: pytest.Session, ended_by: type[BaseException] | None) -> None:
         """Stop any calls, and on the controller gate the results. It runs after an interruption too."""
         self._execution.end()
-        if isinstance(self._sink, Controller) and not self._is_dry:
-            with usage_errors(self._config):
-                self._sink.conclude(session)
+        if "workers" in vars(self):
+            self.workers.close()
+        if self._controller:
+            try:
+                if ended_by is not pytest.UsageError:
+                    with usage_errors(self._config):
+                        self._controller.conclude(session)
+            finally:
+                self._controller.close(
+                    is_interrupted=ended_by is not None and issubclass(ended_by, KeyboardInterrupt)
+                )

@@ -10,6 +10,9 @@ extended to the end of its last example. (Making each example an xdist group wou
 
 `loadscope`, `loadfile` and `loadgroup` keep a scope on one worker, so an example's items all get the scope of
 its first. `each` is refused.
+
+An ordinary test's example is one item, so it needs none of that. A run that may stop early is handed out in
+the smallest batches, since its results are watched in order.
 """
 
 from __future__ import annotations
@@ -19,30 +22,30 @@ from collections.abc import Sequence
 import pytest
 
 from pytest_potato_eval.plugin import internals
-from pytest_potato_eval.plugin.controller import Controller
 from pytest_potato_eval.plugin.node_ids import example_of
 
 
-def keep_examples_together(
-    config: pytest.Config, controller: Controller, ids: Sequence[str], *, early_stop: bool
-) -> None:
-    """Adjust the scheduler before it has sent any of the collected `ids`.
+def adjust_scheduler(config: pytest.Config, ids: Sequence[str], *, by_metric: bool, early_stop: bool) -> bool:
+    """Adjust the scheduler before it has sent any of the collected `ids`. Returns whether we know its kind.
 
-    It may be a project's own subclass, so it is wrapped and not replaced. One of an unknown kind is left
-    alone: if it splits an example, the first result to arrive is kept.
+    `by_metric` says that some suite has an item for each metric. The scheduler may be a project's own
+    subclass, so it is wrapped and not replaced. One of an unknown kind is left alone: if it splits an
+    example, the first result to arrive is kept.
     """
     scheduler = internals.Scheduler(config)
-    if scheduler.kind == "each":
+    if scheduler.kind == "each" and by_metric:
         raise pytest.UsageError("--dist each would run every example on every worker. Use --dist load.")
-    if scheduler.kind == "worksteal":
+    if scheduler.kind == "worksteal" and (by_metric or early_stop):
         scheduler.switch_to_load()
-    if scheduler.kind == "load":
+    if scheduler.kind == "load" and by_metric:
         _extend_batches(scheduler)
-        if early_stop:
-            _stop_early(scheduler, controller)
-    elif scheduler.kind == "scope":
+    if scheduler.kind == "load" and early_stop:
+        # A worker runs an item only once it holds the next.
+        scheduler.resize_batches(lambda size, held: min(size, 2 - held) if min(size, 2 - held) > 0 else None)
+    if scheduler.kind == "scope" and by_metric:
         first = {example: nodeid for nodeid in reversed(ids) if (example := example_of(nodeid))}
         scheduler.borrow_scopes(lambda nodeid: first.get(example_of(nodeid) or "", nodeid))
+    return scheduler.kind not in ("each", "unknown")
 
 
 def _extend_batches(scheduler: internals.Scheduler) -> None:
@@ -55,19 +58,3 @@ def _extend_batches(scheduler: internals.Scheduler) -> None:
         return size
 
     scheduler.resize_batches(whole_examples)
-
-
-def _stop_early(scheduler: internals.Scheduler, controller: Controller) -> None:
-    """Send as few items as possible, and no more of a suite that has stopped."""
-
-    def few(size: int, held: int) -> int | None:
-        # Items cannot be taken back from a worker, and it runs one only once it holds the next.
-        size = min(size, 2 - held)
-        return size if size > 0 else None
-
-    def drop_stopped() -> None:
-        if (upcoming := scheduler.unsent(0)) and controller.has_stopped(upcoming):
-            scheduler.drop_unsent(controller.has_stopped)
-
-    scheduler.resize_batches(few)
-    scheduler.before_refill(drop_stopped)

@@ -17,8 +17,7 @@ from pytest_potato_eval.records import Example
 from pytest_potato_eval.runner.asserts import Observations, PotatoCase, current_observations
 from pytest_potato_eval.runner.calling import NotApplicable, timed_out
 from pytest_potato_eval.runner.isolation import copy_of
-from pytest_potato_eval.runner.suite import Target
-from pytest_potato_eval.runner.trials import drained_async
+from pytest_potato_eval.runner.targets import Target, drained_async
 
 CASE_FIXTURE = "potato_case"
 

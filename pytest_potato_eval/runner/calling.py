@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextvars
 import functools
 import inspect
 import queue
@@ -14,6 +15,7 @@ from typing import Any, Generic, TypeVar
 from pytest_potato_eval.eventloop import CancellingAtTimeout, start_daemon, submit
 
 _T = TypeVar("_T")
+_started: contextvars.ContextVar[tuple[float, float | None]] = contextvars.ContextVar("started")
 
 
 class NotApplicable(Exception):
@@ -56,6 +58,28 @@ def _wait(future: futures.Future[Any], started: float, timeout: float | None) ->
     finally:
         future.cancel()
     return future.result()
+
+
+def within(timeout: float | None, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call the function, which may ask for `time_left`.
+
+    At the timeout a thread is only abandoned, so a command or a conversation must end itself.
+    """
+    token = _started.set((time.monotonic(), timeout))
+    try:
+        return function(*arguments)
+    finally:
+        _started.reset(token)
+
+
+def time_left() -> tuple[float | None, float | None]:
+    """The seconds that are left and the whole timeout, both None without one. Raises once it has passed."""
+    started, timeout = _started.get((0.0, None))
+    if timeout is None:
+        return None, None
+    if (left := started + timeout - time.monotonic()) <= 0:
+        raise timed_out(timeout)
+    return left, timeout
 
 
 _WINDOW_PER_WORKER = 3

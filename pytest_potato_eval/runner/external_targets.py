@@ -10,6 +10,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import urllib.error
 import urllib.request
 from collections.abc import Mapping
@@ -21,8 +22,7 @@ from urllib.parse import urljoin, urlsplit
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.outputs.streams import HTTPStatusError
 from pytest_potato_eval.records import Example
-from pytest_potato_eval.runner.calling import timed_out
-from pytest_potato_eval.runner.deadlines import time_left
+from pytest_potato_eval.runner.calling import time_left, timed_out
 from pytest_potato_eval.runner.templates import Templates
 
 _MOST_REDIRECTS = 5
@@ -58,6 +58,8 @@ class ExternalTarget:
             raise PotatoEvalError("a command takes no headers.")
         self._settings, self._root, self._converses = settings, root, converses
         self._templates = Templates(settings, arguments)
+        if "command" in settings:
+            _end_commands_with_this_process()
 
     def __call__(self, example: Example, repeat: int) -> Any:
         fields, body = self._fields(example), example.inputs
@@ -135,7 +137,9 @@ class ExternalTarget:
         with process:
             _running.add(process.pid)
             try:
+                _stop_if_ending()
                 printed, complaint = process.communicate(body + b"\n", left)
+                _stop_if_ending()
             except BaseException as error:
                 _kill(process.pid)
                 if isinstance(error, subprocess.TimeoutExpired):
@@ -155,6 +159,7 @@ class ExternalTarget:
 
 
 _running: set[int] = set()
+_ending = threading.Event()
 
 
 def _kill(pid: int) -> None:
@@ -168,6 +173,31 @@ def _kill(pid: int) -> None:
 
 @atexit.register
 def _kill_all() -> None:
-    """Ctrl-C does not reach a command in a group of its own, and the thread that waits for it is a daemon."""
+    """No signal reaches a command in a group of its own, and the thread that waits for it is a daemon."""
+    _ending.set()
     for pid in list(_running):
         _kill(pid)
+
+
+def _stop_if_ending() -> None:
+    """A command that we killed has not failed, so its trial must not be recorded."""
+    if _ending.is_set():
+        raise KeyboardInterrupt
+
+
+def _end_commands_with_this_process() -> None:
+    """SIGTERM and SIGHUP end a process without running `atexit`, unless the program handles them itself."""
+
+    def end(number: int, _: object) -> None:
+        _kill_all()
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    if threading.current_thread() is threading.main_thread():
+        for number in filter(None, (signal.SIGTERM, getattr(signal, "SIGHUP", None))):
+            if signal.getsignal(number) is signal.SIG_DFL:
+                signal.signal(number, end)
+
+
+if hasattr(os, "register_at_fork"):  # A forked child that is terminated must leave its parent's commands.
+    os.register_at_fork(after_in_child=_running.clear)

@@ -2,15 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
-import dataclasses
-import json
 import random
 import threading
 import time
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
+from collections.abc import Iterable, Sequence
 
 from pytest_potato_eval.modelcalls.prices import how_to_price
 from pytest_potato_eval.modelcalls.watch import UNATTRIBUTED
@@ -68,69 +63,39 @@ class Pacer:
 
 
 class LimitReached(Exception):
-    """The run may make no more calls. The example that was asked for has no result."""
-
-
-@dataclass
-class _Totals:
-    calls: int = 0
-    cost: float = 0.0
-    stopped: str = ""
+    """The run has reached a cap, and may make no more calls."""
 
 
 class Budget:
-    """Counts a run's calls and cost against `max_calls` and `max_cost`.
+    """Counts a run's calls and cost against `max_calls` and `max_cost`. Any thread may use it."""
 
-    Under xdist, the workers keep their totals together in the file `ledger`.
-    """
-
-    def __init__(
-        self, max_calls: int | None = None, max_cost: float | None = None, ledger: Path | None = None
-    ) -> None:
-        self._max_calls, self._max_cost, self._ledger = max_calls, max_cost, ledger
-        self._own = _Totals()
+    def __init__(self, max_calls: int | None = None, max_cost: float | None = None) -> None:
+        self.refusal = ""
+        """Why a call was refused, once one has been."""
+        self._max_calls, self._max_cost = max_calls, max_cost
+        self._calls, self._cost, self._why_spent = 0, 0.0, ""
         self._lock = threading.Lock()
 
     def reserve(self, calls: int) -> None:
-        """Count calls of the target before they are made. Raises LimitReached if they may not be."""
-        if not (self._max_calls or self._max_cost):
-            return
-        with self._totals() as totals:
-            if self._max_calls and totals.calls + calls > self._max_calls:
-                totals.stopped = totals.stopped or f"it reached max_calls, which is {self._max_calls:,}"
-            totals.calls += calls
-        if totals.stopped:
-            raise LimitReached(
-                f"the run stopped because {totals.stopped}. To go on from there, run it again with "
-                "--potato-resume, or --resume in the command"
-            )
-
-    def book(self, calls: Iterable[ModelCall]) -> None:
-        """Count the cost of model calls. One of unknown cost stops the run, since the cap cannot be kept."""
-        paid = [call for call in calls if not call.replayed] if self._max_cost else []
-        if not (paid and self._max_cost):
-            return
-        with self._totals() as totals:
-            totals.cost += sum(call.cost or 0.0 for call in paid)
-            if totals.cost >= self._max_cost:
-                totals.stopped = totals.stopped or f"it reached max_cost, which is ${self._max_cost:g}"
-            elif why := unknown_cost(paid):
-                totals.stopped = totals.stopped or f"max_cost cannot be kept: {why}"
-
-    @contextlib.contextmanager
-    def _totals(self) -> Iterator[_Totals]:
+        """Count calls before they are made. Raises LimitReached if they may not be."""
         with self._lock:
-            if self._ledger is None:
-                yield self._own
-                return
-            import filelock
+            self._calls += calls
+            if self._max_calls and self._calls > self._max_calls:
+                self._why_spent = self._why_spent or f"it reached max_calls, which is {self._max_calls:,}"
+            self.refusal = self._why_spent
+        if self.refusal:
+            raise LimitReached(self.refusal)
 
-            with filelock.FileLock(self._ledger.with_suffix(".lock")):
-                totals = (
-                    _Totals(*json.loads(self._ledger.read_bytes())) if self._ledger.exists() else _Totals()
-                )
-                yield totals
-                self._ledger.write_text(json.dumps(dataclasses.astuple(totals)))
+    def book(self, calls: Sequence[ModelCall]) -> None:
+        """Count the cost of model calls. One of unknown cost stops the run, since the cap cannot be kept."""
+        if not (self._max_cost and (paid := [call for call in calls if not call.replayed])):
+            return
+        with self._lock:
+            self._cost += sum(call.cost or 0.0 for call in paid)
+            if self._cost >= self._max_cost:
+                self._why_spent = self._why_spent or f"it reached max_cost, which is ${self._max_cost:g}"
+            elif why := unknown_cost(paid):
+                self._why_spent = self._why_spent or f"max_cost cannot be kept: {why}"
 
 
 def unknown_tokens(calls: Iterable[ModelCall]) -> str:
@@ -157,12 +122,3 @@ def unknown_cost(calls: Sequence[ModelCall]) -> str:
         unknown_tokens(calls)
         or f"the price of {models[0] or 'a model'} is unknown, so {how_to_price(models[0])}"
     )
-
-
-@dataclass(frozen=True)
-class Limits:
-    """What a run's threads share. Evaluators are paced apart, since a judge may have another provider."""
-
-    target: Pacer = field(default_factory=Pacer)
-    evaluators: Pacer = field(default_factory=Pacer)
-    budget: Budget = field(default_factory=Budget)

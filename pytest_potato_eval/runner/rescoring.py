@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from pytest_potato_eval.masking import unmasked
-from pytest_potato_eval.outputs.stored import revived, stored_type
 from pytest_potato_eval.records import (
     SCORE_BEFORE_TARGET,
     EvaluatorChange,
@@ -17,10 +15,9 @@ from pytest_potato_eval.records import (
     Score,
     Trial,
 )
-from pytest_potato_eval.runner.scoring import score_outputs
-from pytest_potato_eval.runner.suite import Suite
+from pytest_potato_eval.runner.scoring import Scorer, UnreadFailure, not_readable, unscorable
 from pytest_potato_eval.runner.suite_metrics import Metric
-from pytest_potato_eval.runner.trials import failed_trial
+from pytest_potato_eval.runner.trials import without_secrets
 
 _FEWEST_SIDE_EFFECTS = 4
 
@@ -40,7 +37,7 @@ class Rescoring:
 
     def __init__(
         self,
-        suite: Suite,
+        scorer: Scorer,
         example: Example,
         metrics: Sequence[Metric],
         baseline: Experiment,
@@ -48,7 +45,7 @@ class Rescoring:
         seen: Iterable[SideEffect] = (),
     ) -> None:
         """`seen` has this example's side effects in an earlier run."""
-        self._suite, self._example, self._old = suite, example, old
+        self._scorer, self._example, self._old = scorer, example, old
         self._changes = {metric.spec.key: baseline.change_of(metric.spec) for metric in metrics}
         before, now = old.example.metadata, example.metadata
         self._edited = {key for key in {*before, *now} - {"outputs"} if before.get(key) != now.get(key)}
@@ -70,22 +67,22 @@ class Rescoring:
         ]
         self._early = [self._scores(repeat, trial, trusted) for repeat, trial in enumerate(old.trials)]
 
-    def finish(self, new: Sequence[Trial]) -> list[Trial]:
-        """The baseline's trials, with only the scores that are to replace stored ones."""
+    def finish(self, new: Mapping[int, Trial]) -> tuple[Trial, ...]:
+        """The baseline's trials, with only the scores that replace stored ones. `new` has today's trials."""
         if not self._metrics:
-            return []
+            return ()
         rounds = [self._late(repeat, trial, new) for repeat, trial in enumerate(self._old.trials)]
         found = [score for scores in rounds for score in scores.values()]
         keys = [m.spec.key for m in self._metrics if self._replaces(m, _of(m, found))]
-        return [
-            Trial(error=trial.error, scores=tuple(s for s in scores.values() if s.family in keys))
-            for trial, scores in zip(self._old.trials, rounds, strict=True)
+        return tuple(
+            without_secrets(Trial(error=old.error, scores=tuple(s for s in own.values() if s.family in keys)))
+            for old, own in zip(self._old.trials, rounds, strict=True)
             if keys
-        ]
+        )
 
-    def _late(self, repeat: int, trial: Trial, new: Sequence[Trial]) -> dict[str, Score]:
+    def _late(self, repeat: int, trial: Trial, new: Mapping[int, Trial]) -> dict[str, Score]:
         """Score one stored trial after the target has run, and mark scores that differ from before."""
-        twin = new[repeat] if repeat < len(new) else None
+        twin = new.get(repeat)
         is_plain = twin and not any(t.error or t.converted for t in (trial, twin))
         # An output that is the same as today's has just been scored.
         known = (
@@ -125,30 +122,13 @@ class Rescoring:
 
     def _scores(self, repeat: int, trial: Trial, metrics: Sequence[Metric]) -> dict[str, Score]:
         """A score for each metric. One that cannot be made has only a comment, which says why."""
-        if trial.error or not metrics:
-            return {s.key: s for s in failed_trial(metrics, trial.error).scores} if trial.error else {}
-        scores: Sequence[Score] = ()
-        try:
-            outputs = unmasked(trial.outputs) if trial.masked else trial.outputs
-        except KeyError as name:
-            why = f"its outputs held the value of {name.args[0]}, which was masked and is not set now"
-        else:
-            why = ""
-            if not trial.converted:
-                scores = score_outputs(self._suite, self._example, repeat, metrics, trial, outputs)
-            elif outputs is not None:  # Else the example was skipped.
-                # A user's evaluator could read an object and its stored form differently.
-                ours, outputs = [m for m in metrics if m.is_ours], revived(outputs, trial.output_type)
-                scores = score_outputs(self._suite, self._example, repeat, ours, trial, outputs)
-                scores = [
-                    s for s in scores if not (s.error and s.error.message.startswith("UnscorableError"))
-                ]
-                kind = trial.output_type or stored_type(trial.outputs)
-                why = f"its outputs were of the type {kind}, whose stored form this evaluator cannot score"
-        return {
-            **{m.spec.key: Score(key=m.spec.key, comment=why) for m in metrics},
-            **{s.key: s for s in scores},
-        }
+        obstacle = unscorable(trial, metrics)
+        why = obstacle.why if obstacle else not_readable(trial) if trial.converted else ""
+        found = {m.spec.key: Score(key=m.spec.key, comment=why) for m in metrics}
+        for score in self._scorer.score_stored(self._example, repeat, metrics, trial):
+            if not (trial.converted and isinstance(score.error, UnreadFailure)):
+                found[score.key] = score
+        return found
 
 
 class SideEffect(NamedTuple):

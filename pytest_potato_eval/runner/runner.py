@@ -1,216 +1,246 @@
-"""Turning one example into its result: calling the target for each repeat, then the evaluators."""
+"""Carrying out trials: calling the target or taking a stored output, and scoring it."""
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Collection, Iterable, Sequence
-from typing import Protocol
+import functools
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import Any
 
-from pytest_potato_eval.datasets import select
-from pytest_potato_eval.outputs.stored import revived
-from pytest_potato_eval.records import Example, ExampleResult, Experiment, Trial
+from pytest_potato_eval.modelcalls.recordings import Recordings
+from pytest_potato_eval.records import Example, ExampleResult, Experiment, ModelCall, Trial
+from pytest_potato_eval.runner.asserts import checked
+from pytest_potato_eval.runner.calling import NotApplicable, within
 from pytest_potato_eval.runner.journal import Spool
-from pytest_potato_eval.runner.rescoring import (
-    Rescoring,
-    SideEffect,
-    may_need_rescoring,
-)
-from pytest_potato_eval.runner.scoring import score_outputs
-from pytest_potato_eval.runner.suite import Suite, Target
+from pytest_potato_eval.runner.limits import Budget, LimitReached, Pacer
+from pytest_potato_eval.runner.outages import is_outage
+from pytest_potato_eval.runner.rescoring import Rescoring, SideEffect, may_need_rescoring
+from pytest_potato_eval.runner.scoring import Scorer, as_failure, own_copy_of, unscorable
+from pytest_potato_eval.runner.suite import Suite
 from pytest_potato_eval.runner.suite_metrics import Metric
+from pytest_potato_eval.runner.targets import Target, TargetResult, drained, recorded_outputs
 from pytest_potato_eval.runner.trials import (
-    recorded_outputs,
-    run_trial,
+    answered_trial,
+    failed_trial,
     skipped_trial,
+    with_usage,
     without_secrets,
 )
 from pytest_potato_eval.runner.tries import Tries
-
-
-class Progress(Protocol):
-    """What the runner needs of a run with `repeats: auto`."""
-
-    rounds: int
-    """How many repeats each example should have by now."""
-
-    def result_of(self, example_id: str) -> ExampleResult | None: ...
-    def add(self, result: ExampleResult) -> None: ...
+from pytest_potato_eval.runner.work import Task, Trials, Work
 
 
 class Runner:
-    """Runs the examples of `suite`. It is safe to call from several threads at once."""
+    """Carries out the trials that it is given, within the run's limits. Several threads may call it at once.
 
-    def __init__(self, suite: Suite) -> None:
-        self.suite = suite
-        self._earlier: Spool | None = None
-        self._retries_errors = False
+    Args:
+        suite: The settings.
+        budget: The run's caps.
+        processes: How many processes share the suite's rate limit.
+        calls_target: False in a rescore, which has only stored outputs.
+    """
+
+    def __init__(
+        self, suite: Suite, budget: Budget, processes: int = 1, *, calls_target: bool = True
+    ) -> None:
+        self._suite, self._calls_target = suite, calls_target
+        self._budget = budget if suite.max_calls or suite.max_cost else Budget()
+        self._pacer = Pacer(suite.rate_limit and suite.rate_limit / processes)
+        self._scorer = Scorer(suite, self._budget)
         self._set_up: dict[tuple[str, int], Tries] = {}
         self._outdated: dict[str, tuple[Spool, Experiment]] = {}
         self._seen: dict[tuple[str, str], list[SideEffect]] = {}
+        if suite.converses:
+            from pytest_potato_eval.runner.conversation.turns import Conversations
 
-    def reuse(self, results: Iterable[ExampleResult], *, retry_errors: bool = False) -> int:
-        """Keep an earlier run's results for `run` to return, or to mend. Returns how many there are."""
-        self._earlier, self._retries_errors = Spool.of(results), retry_errors
-        return len(self._earlier)
+            prices = suite.prices if suite.watches_calls else None
+            self._conversations = Conversations(suite.models, suite.max_turns, prices, self._before_turn)
 
-    def rescore(
+    def compare_with(
         self, baseline: Experiment, results: Iterable[ExampleResult], seen: Iterable[SideEffect] = ()
     ) -> None:
         """Score the baseline's stored outputs too, with each evaluator that is new or changed since.
 
         `seen` has what earlier runs saw the target do to those scores.
         """
-        if any(may_need_rescoring(baseline, metric) for metric in self.suite.metrics):
+        if any(may_need_rescoring(baseline, metric) for metric in self._suite.metrics):
             self._outdated[baseline.id] = (Spool.of(results), baseline)
             for one in seen:
                 self._seen.setdefault((baseline.id, one.example_id), []).append(one)
 
-    def run(
+    def carry_out(
         self,
         example: Example,
+        work: Work,
         keys: Collection[str] | None = None,
         target: Target | None = None,
         *,
         times_itself: bool = False,
-        recorder: Progress | None = None,
-        begun: ExampleResult | None = None,
-        one_repeat: bool = False,
-    ) -> ExampleResult:
-        """Run one example, or return its earlier result if that has every score that is needed.
+        at_most: int | None = None,
+    ) -> Iterator[Trials]:
+        """Carry out what is due of one example, and yield each trial as it ends. A cap sets `work.stop`.
 
         Args:
-            example: The example to run.
+            example: The example.
+            work: What is due. It is brought up to date.
             keys: The metrics to score. By default, all of them.
             target: A target to call in place of the suite's.
             times_itself: Whether `target` enforces the suite's timeout, so that the runner must not.
-            recorder: Under `repeats: auto`, where the example's repeats so far are kept.
-            begun: What an earlier call with `one_repeat` returned for this example.
-            one_repeat: Stop after one call of the target, for a caller that gives each its own fixtures.
-
-        Raises:
-            LimitReached: The run may not call the target again.
+            at_most: How many tasks to take, for a caller that gives each its own fixtures.
         """
-        suite, metrics = self.suite, self._metrics(keys)
-        wanted = self.repeats_due(example, recorder)
-        target = target or suite.target or recorded_outputs
-        timeout = None if times_itself else suite.timeout
-        if not (begun or recorder or one_repeat or self._earlier or self._outdated or self._set_up):
-            suite.reserve(example, wanted)  # The usual case: there is nothing to reuse or to rescore.
-            fresh = [run_trial(suite, example, n, metrics, target, timeout) for n in range(wanted)]
-            return _result(example, [without_secrets(trial) for trial in fresh], {})
-        own = begun or _if_whole(recorder.result_of(example.id) if recorder else None, metrics)
-        earlier = _if_whole(self._earlier.get(example.id) if self._earlier else None, metrics)
-        trials = list(own.trials[:wanted]) if own else []
-        kept = [self._kept(trial) for trial in (earlier.trials if earlier else ())[len(trials) : wanted]]
-        kept += [None] * (wanted - len(trials) - len(kept))
-        if None in kept and not begun:
-            suite.reserve(example, kept.count(None))
-        if one_repeat and kept.count(None) > 1:
-            kept, wanted = kept[: kept.index(None) + 1], len(trials) + kept.index(None) + 1
-        is_rescored = own or (earlier and not (self._retries_errors and _failed_to_rescore(earlier)))
-        rescorings = {} if is_rescored else self._rescorings(example, metrics)
-        rescored = next((result.rescored for result in (own, earlier) if result and is_rescored), {})
-        for old in kept:
-            if old is None:
-                tries = self._set_up.pop((example.id, len(trials)), None)
-                trial = run_trial(suite, example, len(trials), metrics, target, timeout, tries)
-                trials.append(without_secrets(trial))
-            else:
-                trials.append(self._mended(example, len(trials), old, metrics))
-            if recorder and old is None and len(trials) < wanted:
-                rescored, rescorings = rescored or _finished(rescorings, trials), {}
-                recorder.add(_result(example, trials, rescored))  # A run that dies can resume from here.
-        return _result(example, trials, rescored or _finished(rescorings, trials))
+        if not (tasks := work.due[:at_most]):
+            return
+        metrics = self._metrics(keys)
+        so_far = work.so_far = work.so_far or Trials(example)
+        try:
+            tasks = [task if task.metrics is None else self._checked(task, so_far) for task in tasks]
+            # All at once, so that no paid conversation is cut off.
+            self._budget.reserve(sum([self._calls_in(example, task) for task in tasks]))
+            rescorings = self._rescorings(example, metrics) if so_far.rescored is None else {}
+            for task in tasks:
+                if task.metrics is None:
+                    trial = self._call(example, task.repeat, metrics, target, times_itself)
+                else:
+                    trial = self._score_stored(example, task, so_far.by_repeat[task.repeat])
+                trial = so_far.by_repeat[task.repeat] = without_secrets(trial)
+                del work.due[0]
+                if so_far.rescored is None and (task is tasks[-1] or not rescorings):
+                    so_far.rescored = _rescored(rescorings, work) if rescorings else {}
+                yield Trials(example, {task.repeat: trial}, so_far.rescored)
+        except LimitReached:
+            work.due, work.stop = [], "the run has reached its cap"
+
+    def skip(self, example: Example, work: Work, keys: Collection[str], reason: str) -> Trials:
+        """Give each trial that is due no scores, which lets the gate count the skip."""
+        trial = without_secrets(skipped_trial(self._metrics(keys), reason))
+        so_far = work.so_far or Trials(example)
+        skipped = Trials(example, {task.repeat: trial for task in work.due}, so_far.rescored or {})
+        work.due, work.so_far = [], so_far | skipped
+        return skipped
 
     def setting_up(self, example: Example, repeat: int) -> contextlib.AbstractContextManager[None]:
         """Count and replay the block's model calls as part of this trial. It is for the trial's fixtures."""
         if (example.id, repeat) not in self._set_up:
-            self._set_up = {(example.id, repeat): Tries.of_target(self.suite, example, repeat)}
+            self._set_up = {(example.id, repeat): self._tries(example, repeat)}
         return self._set_up[example.id, repeat].watching()
 
-    def skip(
-        self, example: Example, keys: Collection[str], reason: str, recorder: Progress | None = None
-    ) -> ExampleResult:
-        """The result of a skipped example. It has no new scores, and lets the gate count the skip."""
-        so_far = recorder.result_of(example.id) if recorder else None
-        trials = list(so_far.trials) if so_far else []
-        missing = self.repeats_due(example, recorder) - len(trials)
-        trials += [without_secrets(skipped_trial(self._metrics(keys), reason))] * missing
-        return _result(example, trials, so_far.rescored if so_far else {})
-
     def close(self) -> None:
-        for spool in [self._earlier, *(spool for spool, _ in self._outdated.values())]:
-            if spool is not None:
-                spool.close()
+        for spool, _ in self._outdated.values():
+            spool.close()
 
-    def repeats_due(self, example: Example, recorder: Progress | None) -> int:
-        """A `must_pass` example takes every repeat in the first round, since a miss in any of them counts."""
-        if recorder is None:
-            return self.suite.most_repeats
-        must_pass = any(select([example], filters=[condition]) for condition in self.suite.policy.must_pass)
-        return self.suite.most_repeats if must_pass else recorder.rounds
+    def _call(
+        self,
+        example: Example,
+        repeat: int,
+        metrics: Sequence[Metric],
+        given: Target | None,
+        times_itself: bool,
+    ) -> Trial:
+        """Call the target and score its output. Any error but Ctrl-C is recorded, even `sys.exit(0)`."""
+        suite, user_calls = self._suite, list[ModelCall]()
+        tries = self._set_up.pop((example.id, repeat), None) or self._tries(example, repeat)
+        target = given or suite.target or recorded_outputs
+        is_recorded = target is recorded_outputs
+        if suite.converses:
+            book = functools.partial(self._book_user_calls, user_calls)
+            target = functools.partial(self._conversations.hold, target, book)
+        if suite.timeout is not None:
+            target = functools.partial(within, suite.timeout, target)
+
+        def once() -> Any:
+            return drained(target(own_copy_of(example), repeat))
+
+        try:
+            function = functools.partial(checked, once) if suite.counts_asserts else once
+            answer = tries.run(function, None if times_itself else suite.timeout)
+            returned, seen = answer.value if suite.counts_asserts else (answer.value, None)
+            returned = seen.outputs if seen and returned is None else returned
+            reported = returned if isinstance(returned, TargetResult) else TargetResult(returned)
+            # A conversation also waits for its simulated user, and for its turn under the rate limit.
+            latency = max(answer.latency - getattr(reported, "waited", 0.0), 0.0)
+            trial = answered_trial(reported, None if is_recorded else latency, seen)
+            trial = with_usage(trial, suite, answer.calls, None if is_recorded else tries.calls)
+        except NotApplicable as reason:
+            trial = dataclasses.replace(skipped_trial(metrics, str(reason)), calls=tries.calls)
+            self._budget.book(trial.calls)
+        except (KeyboardInterrupt, LimitReached):
+            raise
+        except BaseException as error:
+            failure = as_failure(error, suite.root, is_outage(error))
+            trial = dataclasses.replace(failed_trial(metrics, failure), calls=tries.calls)
+            self._budget.book(trial.calls)
+        else:
+            self._budget.book(trial.calls)
+            scores = self._scorer.score(example, repeat, metrics, trial, reported.outputs)
+            object.__setattr__(
+                trial, "scores", scores
+            )  # Nothing else holds the trial, and `replace` is slow.
+        return dataclasses.replace(trial, user_calls=tuple(user_calls)) if user_calls else trial
+
+    def _checked(self, task: Task, stored: Trials) -> Task:
+        """The task, or one that calls the target if the stored output is not all that its metrics need."""
+        metrics = self._metrics(task.metrics)
+        needs_more = any(not (m.function and (m.is_ours or m.spec.self_contained)) for m in metrics)
+        if (
+            self._calls_target
+            and metrics
+            and (needs_more or unscorable(stored.by_repeat[task.repeat], metrics))
+        ):
+            return Task(task.repeat)
+        return task
+
+    def _score_stored(self, example: Example, task: Task, trial: Trial) -> Trial:
+        """The trial with new scores in place of its old ones. Its outputs, error and usage stay."""
+        if self._calls_in(example, task):
+            self._pacer.wait()
+        again = self._scorer.score_stored(example, task.repeat, self._metrics(task.metrics), trial)
+        kept = {metric.spec.key for metric in self._suite.metrics} - {score.family for score in again}
+        return dataclasses.replace(trial, scores=(*(s for s in trial.scores if s.family in kept), *again))
+
+    def _calls_in(self, example: Example, task: Task) -> int:
+        """The calls that the task is sure to make. Scoring a stored output is one if it may ask a model."""
+        if task.metrics is None:
+            return self._suite.calls_in_trial(example)[0] if self._suite.max_calls else 1
+        return any(metric.may_ask_a_model for metric in self._metrics(task.metrics))
+
+    def _tries(self, example: Example, repeat: int) -> Tries:
+        suite, recordings = self._suite, None
+        if suite.recordings and (suite.replay or suite.live):
+            recordings = Recordings(suite.recordings, (suite.name, example.id, repeat), suite.live)
+        return Tries(
+            suite,
+            self._pacer,
+            recordings,
+            lambda: self._budget.reserve(self._calls_in(example, Task(repeat))),
+        )
+
+    def _before_turn(self, is_unscripted: bool) -> None:
+        """The scripted turns are counted already. At max_cost alone, a conversation is never cut off."""
+        if is_unscripted and self._suite.max_calls:
+            self._budget.reserve(1)
+        self._pacer.wait()
+
+    def _book_user_calls(self, made: list[ModelCall], calls: list[ModelCall]) -> None:
+        self._budget.book(calls)
+        made += calls
 
     def _metrics(self, keys: Collection[str] | None) -> Sequence[Metric]:
-        metrics = self.suite.metrics
+        metrics = self._suite.metrics
         return metrics if keys is None else [metric for metric in metrics if metric.spec.key in keys]
-
-    def _kept(self, trial: Trial) -> Trial | None:
-        """An earlier run's trial, or None if the target must be called again to mend an error in it."""
-        if not self._retries_errors:
-            return trial
-        can_score_again = (
-            (metric.is_ours or (metric.spec.self_contained and not trial.converted))
-            and metric.function
-            and not trial.masked
-            for metric in self._metrics(_errors_in(trial))
-        )
-        return trial if not trial.error and all(can_score_again) else None
-
-    def _mended(self, example: Example, repeat: int, trial: Trial, metrics: Sequence[Metric]) -> Trial:
-        """A kept trial. When errors are retried, the evaluators that failed score its stored output again."""
-        failed = [
-            metric for metric in metrics if self._retries_errors and metric.spec.key in _errors_in(trial)
-        ]
-        if not failed:
-            return trial
-        outputs = revived(trial.outputs, trial.output_type) if trial.converted else trial.outputs
-        again = score_outputs(self.suite, example, repeat, failed, trial, outputs)
-        good = (score for score in trial.scores if score.family not in _errors_in(trial))
-        return without_secrets(dataclasses.replace(trial, scores=(*good, *again)))
 
     def _rescorings(self, example: Example, metrics: Sequence[Metric]) -> dict[str, Rescoring]:
         return {
             name: Rescoring(
-                self.suite, example, metrics, baseline, old, self._seen.get((name, example.id), ())
+                self._scorer, example, metrics, baseline, old, self._seen.get((name, example.id), ())
             )
             for name, (spool, baseline) in self._outdated.items()
             if (old := spool.get(example.id)) and old.example.fingerprint() == example.fingerprint()
         }
 
 
-def _if_whole(result: ExampleResult | None, metrics: Sequence[Metric]) -> ExampleResult | None:
-    """The result, if it has every metric that is needed now."""
-    return result if result and all(result.scores(metric.spec.key) for metric in metrics) else None
-
-
-def _errors_in(trial: Trial) -> set[str]:
-    return {score.family for score in trial.scores if score.error}
-
-
-def _failed_to_rescore(result: ExampleResult) -> bool:
-    return any(_errors_in(one) and not one.error for trials in result.rescored.values() for one in trials)
-
-
-def _finished(rescorings: dict[str, Rescoring], trials: Sequence[Trial]) -> dict[str, tuple[Trial, ...]]:
-    found = {name: rescoring.finish(trials) for name, rescoring in rescorings.items()}
-    return {name: tuple(map(without_secrets, again)) for name, again in found.items() if again}
-
-
-def _result(
-    example: Example, trials: Sequence[Trial], rescored: dict[str, tuple[Trial, ...]]
-) -> ExampleResult:
-    if "outputs" in example.metadata:  # Recorded outputs are either in the trials or unused.
-        metadata = {key: value for key, value in example.metadata.items() if key != "outputs"}
-        example = dataclasses.replace(example, metadata=metadata)
-    return ExampleResult(example=example, trials=tuple(trials), rescored=rescored)
+def _rescored(rescorings: dict[str, Rescoring], work: Work) -> dict[str, tuple[Trial, ...]]:
+    assert work.so_far
+    pending = {task.repeat for task in work.due}
+    done = {repeat: trial for repeat, trial in work.so_far.by_repeat.items() if repeat not in pending}
+    return {name: again for name, rescoring in rescorings.items() if (again := rescoring.finish(done))}

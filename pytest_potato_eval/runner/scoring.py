@@ -1,4 +1,4 @@
-"""Scoring one output with a suite's evaluators."""
+"""Scoring one output, live or stored, with a suite's evaluators."""
 
 from __future__ import annotations
 
@@ -6,13 +6,16 @@ import dataclasses
 import functools
 import os
 import traceback
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from pytest_potato_eval.errors import UnscorableError
 from pytest_potato_eval.evaluators.base import EvaluationResult
 from pytest_potato_eval.evaluators.functions import to_results
+from pytest_potato_eval.masking import unmasked
 from pytest_potato_eval.outputs.objects import snapshot
+from pytest_potato_eval.outputs.stored import revived, stored_type
 from pytest_potato_eval.records import (
     LEFT_OUT,
     NAMED,
@@ -24,10 +27,11 @@ from pytest_potato_eval.records import (
     Trial,
 )
 from pytest_potato_eval.runner.isolation import LiveOutput, copy_of
-from pytest_potato_eval.runner.limits import unknown_cost, unknown_tokens
+from pytest_potato_eval.runner.limits import Budget, Pacer, unknown_cost, unknown_tokens
 from pytest_potato_eval.runner.outages import is_outage
 from pytest_potato_eval.runner.suite import Suite
 from pytest_potato_eval.runner.suite_metrics import Metric
+from pytest_potato_eval.runner.trials import failed_trial, skipped_trial, was_skipped
 from pytest_potato_eval.runner.tries import Tries
 
 _PACKAGE = str(Path(__file__).parents[1])
@@ -35,46 +39,144 @@ _PACKAGE = str(Path(__file__).parents[1])
 _LONGEST_TRACEBACK = 8000
 
 
-def score_outputs(
-    suite: Suite, example: Example, repeat: int, metrics: Sequence[Metric], trial: Trial, outputs: Any
-) -> tuple[Score, ...]:
-    """Each metric's score and named scores, in order. No evaluator sees what another did to its arguments."""
-    given = {
-        "outputs": outputs,
-        "reference_outputs": example.reference_outputs,
-        "inputs": example.inputs,
-        "example": example,
-        "repeat": repeat,
-    }
-    scores: dict[str, list[Score]] = {}
-    theirs = []
-    for metric in metrics:
-        if (metric.when or trial.outputs is None) and (left_out := _left_out(metric, example, trial)):
-            scores[metric.spec.key] = [left_out]
-        elif metric.is_ours:  # Built-ins run first, before a user's evaluator can change the output.
-            scores[metric.spec.key] = _score(suite, metric, trial, given.get)
-        else:
-            theirs.append(metric)
-    if theirs:
-        scores.update(_their_scores(suite, theirs, trial, given))
-    found = [score for metric in metrics for score in scores[metric.spec.key]]
-    return tuple(found if len(found) == len(metrics) else _without_clashes(suite, found))
+@dataclasses.dataclass(frozen=True)
+class Unscorable:
+    """The metrics that cannot score a stored trial, and why not."""
+
+    keys: frozenset[str]
+    why: str
+    remedy: str
 
 
-def _their_scores(
-    suite: Suite, metrics: Sequence[Metric], trial: Trial, given: Mapping[str, Any]
-) -> Iterator[tuple[str, list[Score]]]:
-    """The scores of users' own evaluators, each of which gets its own copy of the arguments."""
-    readers = sum("outputs" in metric.arguments for metric in metrics) * (1 + suite.retries)
-    live = LiveOutput(given["outputs"]) if trial.converted and readers > 1 else None
+class UnreadFailure(Failure):
+    """The evaluator found nothing that it could read in the output or the reference."""
 
-    def own_copy(key: str, name: str) -> Any:
-        if name == "outputs" and trial.converted:
-            return live.hand_to(key) if live else given[name]
-        return own_copy_of(given[name]) if name == "example" else copy_of(given[name])
+    __slots__ = ()
 
-    for metric in metrics:
-        yield metric.spec.key, _score(suite, metric, trial, functools.partial(own_copy, metric.spec.key))
+
+def unscorable(trial: Trial, metrics: Iterable[Metric]) -> Unscorable | None:
+    """What keeps these metrics from scoring a stored trial as they would have scored it live."""
+    if trial.error or was_skipped(trial):
+        return None
+    try:
+        if trial.masked:
+            unmasked(trial.outputs)
+    except KeyError as name:
+        return Unscorable(
+            frozenset(metric.spec.key for metric in metrics),
+            f"its outputs held the value of {name.args[0]}, which was masked and is not set now",
+            "Set that variable to the value that it had",
+        )
+    # A user's evaluator could read an object and its stored form differently.
+    if theirs := frozenset(m.spec.key for m in metrics if trial.converted and not m.is_ours):
+        return Unscorable(theirs, not_readable(trial), "Run the suite again, or have the target return JSON")
+    return None
+
+
+def not_readable(trial: Trial) -> str:
+    kind = trial.output_type or stored_type(trial.outputs)
+    return f"its outputs were of the type {kind}, whose stored form this evaluator cannot score"
+
+
+class Scorer:
+    """Calls a suite's evaluators, from any thread, and books what they cost to `budget`."""
+
+    def __init__(self, suite: Suite, budget: Budget | None = None) -> None:
+        self._suite, self._budget = suite, budget or Budget()
+        self._pacer = Pacer()  # Not the target's, since a judge may have another provider.
+
+    def score(
+        self, example: Example, repeat: int, metrics: Sequence[Metric], trial: Trial, outputs: Any
+    ) -> tuple[Score, ...]:
+        """Each metric's score and named scores. No evaluator sees what another did to its arguments."""
+        given = {
+            "outputs": outputs,
+            "reference_outputs": example.reference_outputs,
+            "inputs": example.inputs,
+            "example": example,
+            "repeat": repeat,
+        }
+        scores: dict[str, list[Score]] = {}
+        theirs = []
+        for metric in metrics:
+            if (metric.when or trial.outputs is None) and (left_out := _left_out(metric, example, trial)):
+                scores[metric.spec.key] = [left_out]
+            elif metric.is_ours:  # Built-ins go first, before a user's evaluator can change the output.
+                scores[metric.spec.key] = self._score(metric, trial, given.get)
+            else:
+                theirs.append(metric)
+        if theirs:
+            scores.update(self._their_scores(theirs, trial, given))
+        found = [score for metric in metrics for score in scores[metric.spec.key]]
+        return tuple(found if len(found) == len(metrics) else _without_clashes(self._suite, found))
+
+    def score_stored(
+        self, example: Example, repeat: int, metrics: Sequence[Metric], trial: Trial
+    ) -> tuple[Score, ...]:
+        """As `score`, for a stored trial. Metrics that are `unscorable` there give no score."""
+        if trial.error:
+            return failed_trial(metrics, trial.error).scores
+        if was_skipped(trial):
+            return skipped_trial(metrics, trial.scores[0].comment if trial.scores else "").scores
+        obstacle = unscorable(trial, metrics)
+        if not (able := [m for m in metrics if not (obstacle and m.spec.key in obstacle.keys)]):
+            return ()
+        outputs = unmasked(trial.outputs) if trial.masked else trial.outputs
+        outputs = revived(outputs, trial.output_type) if trial.converted else outputs
+        return self.score(example, repeat, able, trial, outputs)
+
+    def _their_scores(
+        self, metrics: Sequence[Metric], trial: Trial, given: Mapping[str, Any]
+    ) -> Iterator[tuple[str, list[Score]]]:
+        """The scores of users' own evaluators, each of which gets its own copy of the arguments."""
+        readers = sum("outputs" in metric.arguments for metric in metrics) * (1 + self._suite.retries)
+        live = LiveOutput(given["outputs"]) if trial.converted and readers > 1 else None
+
+        def own_copy(key: str, name: str) -> Any:
+            if name == "outputs" and trial.converted:
+                return live.hand_to(key) if live else given[name]
+            return own_copy_of(given[name]) if name == "example" else copy_of(given[name])
+
+        for metric in metrics:
+            key = metric.spec.key
+            yield key, self._score(metric, trial, functools.partial(own_copy, key))
+
+    def _score(self, metric: Metric, trial: Trial, argument: Callable[[str], Any]) -> list[Score]:
+        """The metric's score, followed by any named scores."""
+        suite, key, function = self._suite, metric.spec.key, metric.function
+        if function is None and metric.spec.evaluator == PASSED:
+            return [score for score in trial.scores if score.family == PASSED] or [Score(key=PASSED)]
+        if function is None:
+            return [_measure(metric, trial)]
+
+        def evaluate() -> Any:
+            return function(**{name: argument(name) for name in metric.arguments})
+
+        # A built-in that only computes has nothing to watch, to pace or to try again.
+        is_simple = metric.is_ours and not metric.asks_a_model and suite.timeout is None
+        tries = None if is_simple else Tries(suite, self._pacer)
+        calls: tuple[ModelCall, ...] = ()
+        try:
+            try:
+                returned = tries.run(evaluate, suite.timeout).value if tries else evaluate()
+            finally:
+                if tries:
+                    self._budget.book(calls := tries.calls)
+            result = to_results(returned, key)
+            if not isinstance(result, dict):
+                return [_as_score(key, result, calls)]
+            # With a `key` of its own, one function can serve twice.
+            prefix = "" if key == metric.spec.evaluator else f"{key}."
+            named = [_as_score(prefix + name, one, metric={"of": key}) for name, one in result.items()]
+            if own := next((score for score in named if score.key == key), None):
+                named.remove(own)
+                return [dataclasses.replace(own, metric=None, calls=calls), *named]
+            return [Score(key=key, metadata={NAMED: list(result)}, calls=calls), *named]
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:
+            outage = is_outage(error, of_evaluator=True, asks_a_model=metric.asks_a_model)
+            return [Score(key=key, error=as_failure(error, suite.root, outage), calls=calls)]
 
 
 def _left_out(metric: Metric, example: Example, trial: Trial) -> Score | None:
@@ -104,44 +206,6 @@ def _without_clashes(suite: Suite, scores: Sequence[Score]) -> list[Score]:
         else:
             kept[score.key] = score
     return [score for score in kept.values() if not (score.metric and kept[score.family].error)]
-
-
-def _score(suite: Suite, metric: Metric, trial: Trial, argument: Callable[[str], Any]) -> list[Score]:
-    """The metric's score, followed by any named scores."""
-    key, function = metric.spec.key, metric.function
-    if function is None and metric.spec.evaluator == PASSED:
-        return [score for score in trial.scores if score.family == PASSED] or [Score(key=PASSED)]
-    if function is None:
-        return [_measure(metric, trial)]
-
-    def evaluate() -> Any:
-        return function(**{name: argument(name) for name in metric.arguments})
-
-    # A built-in that only computes has nothing to watch, to pace or to try again.
-    is_simple = metric.is_ours and not metric.asks_a_model and suite.timeout is None
-    tries = None if is_simple else Tries.of_evaluator(suite)
-    calls: tuple[ModelCall, ...] = ()
-    try:
-        try:
-            returned = tries.run(evaluate, suite.timeout).value if tries else evaluate()
-        finally:
-            if tries:
-                suite.limits.budget.book(calls := tries.calls)
-        result = to_results(returned, key)
-        if not isinstance(result, dict):
-            return [_as_score(key, result, calls)]
-        # With a `key` of its own, one function can serve twice.
-        prefix = "" if key == metric.spec.evaluator else f"{key}."
-        named = [_as_score(prefix + name, one, metric={"of": key}) for name, one in result.items()]
-        if own := next((score for score in named if score.key == key), None):
-            named.remove(own)
-            return [dataclasses.replace(own, metric=None, calls=calls), *named]
-        return [Score(key=key, metadata={NAMED: list(result)}, calls=calls), *named]
-    except KeyboardInterrupt:
-        raise
-    except BaseException as error:
-        outage = is_outage(error, of_evaluator=True, asks_a_model=metric.asks_a_model)
-        return [Score(key=key, error=as_failure(error, suite.root, outage), calls=calls)]
 
 
 def _as_score(
@@ -191,4 +255,5 @@ def as_failure(error: BaseException, root: Path, outage: bool) -> Failure:
     text = "".join(report.format()) if theirs else ""
     # A baseline is committed, so make paths relative to the project.
     text = text.replace(f'File "{root}{os.sep}', 'File "')
-    return Failure(message=message, traceback=text[-_LONGEST_TRACEBACK:], outage=outage)
+    kind = UnreadFailure if type(error) is UnscorableError else Failure
+    return kind(message=message, traceback=text[-_LONGEST_TRACEBACK:], outage=outage)

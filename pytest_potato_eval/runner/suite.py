@@ -1,14 +1,14 @@
-"""The one suite object that potato.yaml, marked tests and `run_suite` all build."""
+"""A suite's settings, which potato.yaml, marked tests and `run_suite` all build."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 from pytest_potato_eval.config import check_suite
 from pytest_potato_eval.config.callables import is_code, load_callable
@@ -18,20 +18,13 @@ from pytest_potato_eval.jsonvalues import digest, to_json_value
 from pytest_potato_eval.llm import ModelSettings
 from pytest_potato_eval.modelcalls.prices import Prices
 from pytest_potato_eval.records import MEASURES, PASSED, Example, GatePolicy
-from pytest_potato_eval.runner.deadlines import within
-from pytest_potato_eval.runner.limits import Limits
 from pytest_potato_eval.runner.suite_metrics import Metric, build_metric
-
-if TYPE_CHECKING:
-    from pytest_potato_eval.runner.conversation.simulated_user import SimulatedUser
-
-Target = Callable[[Example, int], Any]
-"""The code under test, given an example and the repeat. It may return an awaitable."""
+from pytest_potato_eval.runner.targets import Target, as_target
 
 
 @dataclass(frozen=True, kw_only=True)
 class Suite:
-    """A suite's settings, with its target and evaluators imported and ready to call."""
+    """A suite's settings, with its target and evaluators imported. It holds nothing of any run."""
 
     name: str
     root: Path
@@ -49,8 +42,8 @@ class Suite:
     concurrency: int
     timeout: float | None
     retries: int
-    user: SimulatedUser | None = None
-    """It is set in a suite of conversations, and plays the user of each example that has a goal."""
+    models: ModelSettings
+    conversation: bool = False
     max_turns: int = 10
     reading: str | None = None
     """Which release's reading of a dataset file was asked for. None leaves that to the stored runs."""
@@ -66,8 +59,6 @@ class Suite:
     """Whether it is shown beside other suites, with its cost."""
     prices: Prices = field(default_factory=dict)
     recordings: Path | None = None
-    limits: Limits = field(default_factory=Limits)
-    """Each run gives its copy of the suite limits of its own."""
 
     @functools.cached_property
     def watches_calls(self) -> bool:
@@ -80,17 +71,14 @@ class Suite:
         """Whether a failed assert in the target is a miss. Otherwise it is an error."""
         return self.measures(PASSED)
 
-    def calling(self, target: Target) -> Target:
-        """How one trial calls this target, which is the suite's own or a marked test."""
-        if self.user and self.target:  # A recorded output is a whole conversation already.
-            from pytest_potato_eval.runner.conversation.turns import converse
-
-            target = functools.partial(converse, self, target)
-        return target if self.timeout is None else functools.partial(within, self.timeout, target)
+    @property
+    def converses(self) -> bool:
+        """Whether a trial calls the target for each turn. A recorded output is a whole conversation."""
+        return self.conversation and self.target is not None
 
     def calls_in_trial(self, example: Example) -> tuple[int, int]:
         """The fewest and the most calls of the target that one trial makes, without retries."""
-        if not (self.user and self.target):
+        if not self.converses:
             return 1, 1
         from pytest_potato_eval.runner.conversation.scripts import read_script
 
@@ -99,10 +87,6 @@ class Suite:
         except UnscorableError:  # The trial reports this as its error.
             return 1, 1
         return max(len(script.turns), 1), max(len(script.turns), self.max_turns if script.user else 1)
-
-    def reserve(self, example: Example, trials: int) -> None:
-        """Count the calls that these trials are sure to make, so that no paid conversation is cut off."""
-        self.limits.budget.reserve(trials * (self.calls_in_trial(example)[0] if self.max_calls else 1))
 
     def measures(self, name: str) -> bool:
         return any(metric.function is None and metric.spec.evaluator == name for metric in self.metrics)
@@ -131,12 +115,10 @@ def build_suite(
             metric = build_metric(entry, root, models)
             if metrics.setdefault(metric.spec.key, metric) is not metric:
                 raise PotatoEvalError(f"two metrics are called {metric.spec.key!r}. Give one another `key`.")
-    user = None
     if settings.get("conversation"):
-        from pytest_potato_eval.runner.conversation.simulated_user import SimulatedUser
         from pytest_potato_eval.runner.conversation.turn_scores import by_turn
 
-        user, metrics = SimulatedUser(models), {key: by_turn(metric) for key, metric in metrics.items()}
+        metrics = {key: by_turn(metric) for key, metric in metrics.items()}
     elif "max_turns" in settings:
         raise PotatoEvalError(f"{source}max_turns: it needs conversation: true.")
     with _naming(f"{source}target"):
@@ -155,7 +137,8 @@ def build_suite(
         examples=examples,
         target=target,
         target_digest=target_digest,
-        user=user,
+        models=models,
+        conversation=bool(settings.get("conversation")),
         is_in_matrix=bool(arguments),
         metrics=tuple(metrics.values()),
         policy=GatePolicy(**gate),
@@ -213,36 +196,10 @@ def _build_target(
         source = digest(to_json_value(given))
     else:
         function = load_callable(given, root) if isinstance(given, str) else given
-        target = None if function is None else _as_target(function, arguments)
+        target = None if function is None else as_target(function, arguments)
         source = source_digest(function)
     turns = settings.get("max_turns", Suite.max_turns) if settings.get("conversation") else None
     return target, digest([source, to_json_value(dict(arguments)), turns]) if arguments or turns else source
-
-
-def _as_target(function: Callable[..., Any], arguments: Mapping[str, Any]) -> Target:
-    try:
-        signature = inspect.signature(function)
-    except ValueError:  # Some built-ins have none.
-        return lambda example, _: function(example.inputs, **arguments)
-    except TypeError as error:
-        raise PotatoEvalError(str(error)) from None
-    names = [name for name in list(signature.parameters)[1:] if name in ("example", "repeat")]
-    try:
-        signature.bind(None, **dict.fromkeys(names), **arguments)
-    except TypeError as error:
-        if arguments:
-            raise PotatoEvalError(
-                f"it cannot be called with the inputs and {', '.join(arguments)}: {error}."
-            ) from None
-        raise PotatoEvalError(
-            f"a target takes the inputs, then `example` and `repeat` if it names them: {error}."
-        ) from None
-
-    def target(example: Example, repeat: int) -> Any:
-        available = {"example": example, "repeat": repeat}
-        return function(example.inputs, **{name: available[name] for name in names}, **arguments)
-
-    return target
 
 
 def as_texts(value: Any) -> tuple[str, ...]:

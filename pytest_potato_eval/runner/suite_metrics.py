@@ -51,6 +51,10 @@ class Metric:
     known.
     """
 
+    @property
+    def may_ask_a_model(self) -> bool:
+        return self.asks_a_model or not (self.is_ours or self.spec.self_contained)
+
     def is_meant_for(self, example: Example) -> bool:
         if not self.when:
             return True

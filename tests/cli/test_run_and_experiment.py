@@ -72,7 +72,8 @@ def test_list_show_and_tag(quiz):
 
 def test_a_refusal_to_resume_comes_before_any_suite_runs(quiz):
     def interrupted(inputs):
-        raise KeyboardInterrupt
+        if inputs["n"]:
+            raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
         run_suite("second", root=quiz.path, dataset="quiz", target=interrupted, evaluators=["exact_match"])

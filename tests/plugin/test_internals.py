@@ -141,6 +141,26 @@ def pytest_testnodedown(node):
     assert "kind: scope" in run_with(workspace, conftest, "-n1", "--dist=loadgroup")
 
 
+def test_workerinput_carries_a_channel_whose_messages_reach_the_controllers_loop(workspace):
+    conftest = """
+import threading
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure_node(node):
+    def receive(node, channel, message):
+        print("heard", message, threading.current_thread().name)
+        channel.send(message * 2)
+
+    internals.open_channel(node, receive)
+
+def pytest_runtest_setup(item):
+    channel = internals.channel_to_controller(item.config)
+    channel.send(internals.worker_count(item.config))
+    assert channel.receive() == 4
+"""
+    assert "heard 2 MainThread" in run_with(workspace, conftest, "-n2")
+
+
 def scheduler_of(kind):
     """Our wrapper around a real scheduler, with the scheduler's session and its one worker."""
     config = Mock(getvalue=lambda name: ["popen"], getoption=lambda name: None)
@@ -158,15 +178,14 @@ def test_scheduler_classes_and_nodes():
     assert (ours.kind, session.sched.nodes) == ("load", [node])
 
 
-def test_send_tests_check_schedule_pending_collection_and_node2pending():
+def test_send_tests_pending_collection_and_node2pending():
     ours, session, node = scheduler_of(scheduler.LoadScheduling)
     ours.resize_batches(lambda size, held: None if held else 1)
-    ours.before_refill(lambda: ours.drop_unsent(lambda nodeid: nodeid == "b"))
     session.sched.add_node_collection(node, list("abcdefgh"))
     session.sched.schedule()
     session.sched.mark_test_complete(node, 0)
-    assert [call.args[0] for call in node.send_runtest_some.call_args_list] == [[0], [2]]
-    assert ours.unsent(0) == "d"
+    assert [call.args[0] for call in node.send_runtest_some.call_args_list] == [[0], [1]]
+    assert ours.unsent(0) == "c"
 
 
 def test_split_scope():

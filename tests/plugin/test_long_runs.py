@@ -57,20 +57,21 @@ def test_resume_after_a_crashed_worker(quiz):
     assert (quiz.calls(), quiz.suite["complete"]) == ({7: 1}, True)
 
 
-def test_resume_continues_several_tries_but_not_a_run_before_a_fresh_start(quiz):
-    quiz.run(DIE="35", code=9)
+def test_resume_uses_every_try_even_one_before_a_fresh_start(quiz):
+    quiz.run(DIE="30", code=9)
     quiz.run(DIE="10", code=9)
-    quiz.run("--resume", DIE="20", code=9)
+    quiz.run("--resume", DIE="35", code=9)
+    assert sorted(quiz.calls()) == list(range(30, 36))
     with max(quiz.store.scratch("journals").glob("*.jsonl")).open("a") as journal:
-        journal.write('{"example": {"id": "q020", "inp')
+        journal.write('{"example": {"id": "q035", "inp')
     quiz.run("--resume")
-    assert sorted(quiz.calls()) == list(range(20, 40))
+    assert sorted(quiz.calls()) == list(range(35, 40))
 
 
 def test_a_run_that_an_earlier_release_left_is_done_afresh(quiz):
     quiz.run(DIE="20", code=9)
     (journal,) = quiz.store.scratch("journals").glob("*.jsonl")
-    journal.write_text(journal.read_text().replace('"journal format": 2', '"journal format": 1'))
+    journal.write_text(journal.read_text().replace('"journal format": 3', '"journal format": 2'))
     assert "an earlier release" in quiz.run("--resume").stdout
     assert len(quiz.calls()) == 40
 

@@ -67,13 +67,11 @@ def test_every_door_reaches_the_same_verdict(auto):
     auto.run(code=1, **DROPPED)
     rounds, metrics = auto.suite["rounds"], auto.suite["metrics"]
     assert 1 < rounds < 6
-    for options in ([], ["--potato-concurrency", "4"], ["--potato-early-stop"]):
+    for options in ([], ["--potato-concurrency", "4"], ["--potato-early-stop"], ["-n2"]):
         ran = auto.pytest(*options, code=1, **DROPPED)
         assert (auto.suite["metrics"], auto.suite["calls"]) == (metrics, 40 * rounds)
         assert auto.calls() == dict.fromkeys(range(40), rounds)
         assert f"{rounds} of up to 6 rounds" in ran.text
-    auto.pytest("-n2", code=1, **DROPPED)
-    assert (auto.suite["rounds"], "-n" in auto.suite["notes"][0]) == (6, True)
     for shard in ("1/2", "2/2"):
         auto.run("--shard", shard, **DROPPED)
     assert auto.workspace.cli("experiment", "merge", "--json", code=1).json()["suites"][0]["rounds"] == 6

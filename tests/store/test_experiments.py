@@ -146,7 +146,7 @@ def test_a_journals_lines_are_stored_just_as_its_results_are(store):
 
     def save_line(name, outputs):
         with contextlib.closing(Spool.of([result(outputs)])) as spool:
-            store.experiments.save(experiment(name), [spool.line("e")])
+            store.experiments.save(experiment(name), [spool.encoded("e", 1)])
 
     for name, outputs in [("text", "☃\n"), ("words", "NaN and Infinity")]:
         save_line(name, outputs)

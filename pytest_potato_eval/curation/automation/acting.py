@@ -29,7 +29,7 @@ from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.masking import masked
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.records import Example, Trial, now
-from pytest_potato_eval.runner.scoring import score_outputs
+from pytest_potato_eval.runner.scoring import Scorer
 from pytest_potato_eval.runner.suite import Suite, build_suite
 from pytest_potato_eval.text import one_line, plural
 
@@ -82,7 +82,7 @@ class Automation:
         """Run one of the rules' evaluators, and return the fields of its outcome."""
         suite, outputs = self._suites[rule, key], trace.metadata["outputs"]
         trial = Trial(outputs=outputs, latency=trace.metadata.get("latency"))
-        scores = score_outputs(suite, trace, 0, suite.metrics, trial, outputs)
+        scores = Scorer(suite).score(trace, 0, suite.metrics, trial, outputs)
         if error := next((score.error for score in scores if score.error), None):
             return _failed(error.message)
         found = {score.key: score.score for score in scores if score.score is not None}

@@ -17,9 +17,10 @@ from pytest_potato_eval.pipeline.marked_suites import with_suite
 from pytest_potato_eval.pipeline.options import RunOptions
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.records import BaselineRef, EvaluatorChange, ExampleResult, Experiment
+from pytest_potato_eval.runner.limits import Budget, LimitReached
 from pytest_potato_eval.runner.rescoring import Rescoring
+from pytest_potato_eval.runner.scoring import Scorer
 from pytest_potato_eval.runner.suite import Suite
-from pytest_potato_eval.runner.trials import without_secrets
 from pytest_potato_eval.store import Store
 from pytest_potato_eval.text import one_line, plural, some
 
@@ -115,7 +116,7 @@ def recheck(
             try:
                 new = with_suite(project, run.suite, RunOptions(), tests, work)
             except PotatoEvalError as error:
-                warnings.append(f"Today's evaluators could not be loaded: {error}")
+                warnings.append(f"Today's evaluators could not be used: {error}")
         change = _step(ExperimentResults(run, lambda: new), now)
         original = compare(project.store, run, [BaselineRef(ref=baseline.id, experiment_id=baseline.id)])
         fell = original.failed
@@ -182,11 +183,16 @@ def _with_rescored(
 ) -> list[ExampleResult]:
     """The run's results, with the rerun's outputs scored by those of its evaluators that have changed."""
     metrics = [metric for metric in suite.metrics if run.change_of(metric.spec) is EvaluatorChange.NONE]
-    olds, found = {old.example.id: old for old in now_results}, []
+    budget = Budget(max_cost=suite.max_cost)
+    olds, scorer, found = {old.example.id: old for old in now_results}, Scorer(suite, budget), []
     for result in results:
+        try:
+            budget.reserve(0)
+        except LimitReached as limit:
+            raise PotatoEvalError(f"scoring the rerun's outputs with them stopped because {limit}.") from None
         old = olds.get(result.example.id)
-        again = Rescoring(suite, result.example, metrics, now, old).finish(()) if old else []
-        rescored = {now.id: tuple(map(without_secrets, again))} if again else {}
+        again = Rescoring(scorer, result.example, metrics, now, old).finish({}) if old else ()
+        rescored = {now.id: again} if again else {}
         found.append(dataclasses.replace(result, rescored=rescored))
     return found
 

@@ -14,7 +14,7 @@ from pytest_potato_eval.pipeline.baselines import load_baselines, resolve_baseli
 from pytest_potato_eval.pipeline.importing.attempts import Attempt, ResultFile, expecting_shape
 from pytest_potato_eval.pipeline.options import RunOptions
 from pytest_potato_eval.pipeline.project import Project
-from pytest_potato_eval.pipeline.running import conclude
+from pytest_potato_eval.pipeline.recorder import conclude
 from pytest_potato_eval.records import (
     ExampleResult,
     Experiment,

@@ -18,7 +18,7 @@ OUTPUT = "output"
 """The key under which a turn's last message keeps what the target returned, unless that was just its text."""
 
 
-class Reply:
+class TurnReply:
     """One turn's output. `asked` has the text of each message of the user so far."""
 
     def __init__(self, output: Any, asked: list[str]) -> None:

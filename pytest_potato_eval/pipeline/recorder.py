@@ -1,0 +1,250 @@
+"""Keeping a run's trials as they come, then judging, saving and tagging its experiment."""
+
+from __future__ import annotations
+
+import dataclasses
+import threading
+import time
+from collections.abc import Iterable, Sequence
+
+from pytest_potato_eval import __version__
+from pytest_potato_eval.errors import PotatoEvalError
+from pytest_potato_eval.gate import Baseline, ExperimentResults, Verdict, aggregates, decide
+from pytest_potato_eval.gate.named_scores import with_named_scores
+from pytest_potato_eval.gate.notes import narrowing
+from pytest_potato_eval.gate.scores import Row, to_row
+from pytest_potato_eval.pipeline.baselines import load_baselines, stored_results
+from pytest_potato_eval.pipeline.options import RunOptions
+from pytest_potato_eval.pipeline.project import Project
+from pytest_potato_eval.pipeline.reuse import earlier_trials, journal_of
+from pytest_potato_eval.pipeline.schedule import Plan, Reuse, Schedule
+from pytest_potato_eval.records import WRITTEN_BY, ExampleResult, Experiment, spending_of
+from pytest_potato_eval.runner.journal import Spool
+from pytest_potato_eval.runner.provenance import file_hashes, without_outputs
+from pytest_potato_eval.runner.work import Trials, Work
+from pytest_potato_eval.store import Store
+from pytest_potato_eval.store.local import Local
+from pytest_potato_eval.store.summaries import EncodedResult
+from pytest_potato_eval.store.untracking import move_tag
+from pytest_potato_eval.text import plural
+
+
+class Recorder:
+    """A run's schedule with its journal. It hands out work and takes trials back, from any thread.
+
+    Each trial is written to the journal as it arrives. Only scores stay in memory. Creating a recorder
+    writes nothing, and raises if the run may not reuse what it is asked to.
+    """
+
+    def __init__(self, project: Project, plan: Plan, options: RunOptions) -> None:
+        self.plan = plan
+        self._project, self._options = project, options
+        self._earlier = earlier_trials(project, plan.experiment, options)
+        self._journal = journal_of(project, plan.experiment)
+        self._problems: list[str] = []
+        self._lock = threading.Lock()
+        self._is_open = self._has_new_trials = self._is_over = self._is_whole = False
+        self._failed_write: OSError | None = None
+
+    def start(self, to_rescore: Iterable[Trials] = ()) -> None:
+        """Begin the journal with the trials that are reused. `to_rescore` has those of a rescore's source."""
+        project, experiment = self._project, self.plan.experiment
+        self._started = time.perf_counter()
+        self._baselines = load_baselines(project.store, experiment, experiment.baselines)
+        self.schedule = Schedule(self.plan, self._baselines)
+        self.budget = self.schedule.budget
+        self._hashes = file_hashes(project.config.root, project.store.path)
+        project.store.scratch("journals")
+        with Local(project.store.path).explaining_refusals():
+            self._spool = self._journal.start()
+            if self._hashes is not None:
+                self._journal.keep_hashes(self._hashes)
+        self._to_score, self._is_open = Spool.of(), True
+        count = self._hold(self._earlier.trials, "retry errors" if self._options.retry_errors else "keep")
+        self._hold(to_rescore, "rescore")
+        self._reused = self._earlier.note.replace("{count}", plural(count, "example"))
+
+    def work_on(self, example_id: str) -> Work:
+        """What is due of an example now."""
+        with self._lock:
+            missing, stop = self.schedule.missing(example_id), self.schedule.stop
+            repeats = self.schedule.repeats_of(example_id)
+            if not self._is_open or (stop and missing):
+                return Work([], None, repeats, stop or "the run has ended")
+            stored, done = self._to_score.trials(example_id), self._spool.trials(example_id)
+        return Work(missing, stored | done if stored and done else stored or done, repeats)
+
+    def record(self, trials: Trials) -> None:
+        """Keep new trials. If two workers ran the same one, the first counts."""
+        with self._lock:
+            if not self._is_open or any(
+                self.schedule.is_done(trials.example.id, n) for n in trials.by_repeat
+            ):
+                return
+            try:
+                self._keep(trials)
+                if self._hashes and not self._has_new_trials:
+                    self._journal.keep_hashes(without_outputs(self._project.config.root, self._hashes))
+            except OSError as error:  # No call is worth making if its result cannot be kept.
+                self._failed_write, self._is_open = error, False
+                self.schedule.halt("the journal could not be written")
+            self._has_new_trials = True
+
+    def next_round(self) -> list[str]:
+        """If a round is over and the verdict is unclear, start another. Returns the examples with work."""
+        with self._lock:
+            while self._is_open and self.schedule.next_round():
+                for example_id in filter(self.schedule.awaits_scores, self.plan.order):  # They were reused.
+                    self._settle(example_id)
+                if waiting := list(filter(self.schedule.missing, self.plan.order)):
+                    return waiting
+            return []
+
+    def fail(self, problem: str) -> None:
+        """Note a reason why the run fails, whatever its scores."""
+        with self._lock:
+            self._problems += [problem] * (problem not in self._problems)
+
+    def finish(self, problems: Sequence[str] = ()) -> Verdict:
+        """Judge the run, save its experiment and tag it if it qualifies. Then call `close`.
+
+        `problems` are reasons, found by the caller, why the run cannot be trusted. They fail the gate.
+        """
+        with self._lock:
+            self._is_open = False  # Calls still under way may fail as fixtures are torn down around them.
+        plan, ending = self.plan, self.schedule.ending()
+        problems = (*problems, *self._problems, *ending.problems)
+        seconds = round(time.perf_counter() - self._started, 3)
+        try:
+            if self._failed_write:
+                raise self._failed_write
+            verdict = self._verdict(
+                dataclasses.replace(ending, problems=(*plan.experiment.problems, *problems), duration=seconds)
+            )
+        except OSError as error:
+            raise PotatoEvalError(
+                f"{error.filename or self._project.store.path} could not be written: "
+                f"{error.strerror or error}. The trials so far are kept in {self._journal.path}. To go on "
+                "from there, mend that and run again with --potato-resume, or --resume in the command."
+            ) from None
+        self._is_over, self._is_whole = not problems, ending.complete or ending.stopped_early
+        has_scores = any(cell.values for row in self.schedule.rows.values() for cell in row.cells.values())
+        spent = verdict.experiment.spending
+        unseen = plan.notes_if_no_calls if has_scores and not spent else []
+        reused = self._reused + " What was spent includes their calls." * bool(spent and self._earlier.trials)
+        return dataclasses.replace(
+            verdict, notes=(*plan.notes, *filter(None, [reused]), *unseen, *verdict.notes)
+        )
+
+    @staticmethod
+    def close(recorders: Sequence[Recorder], *, is_interrupted: bool = False) -> None:
+        """End the runs of one command. Unless all came to their end, every journal is kept for a resume."""
+        is_over = not is_interrupted and all(recorder._is_over for recorder in recorders)
+        for recorder in recorders:
+            recorder._is_open = False
+            if is_over:
+                recorder._journal.discard(earlier_too=recorder._is_whole)
+            recorder._journal.close()
+            if hasattr(recorder, "_to_score"):
+                recorder._to_score.close()
+
+    def _hold(self, earlier: Iterable[Trials], reuse: Reuse) -> int:
+        """Returns how many examples had trials to use."""
+        examples = set()
+        for trials in earlier:
+            kept, stored = self.schedule.hold(trials, reuse)
+            if stored.by_repeat:
+                self._to_score.add_trials(stored)
+            if kept.by_repeat:
+                self._keep(kept)
+            if kept.by_repeat or stored.by_repeat:
+                examples.add(trials.example.id)
+        return len(examples)
+
+    def _keep(self, trials: Trials) -> None:
+        example_id = trials.example.id
+        self._spool.add_trials(trials)
+        self.schedule.record(example_id, trials.by_repeat)
+        if self.schedule.awaits_scores(example_id):
+            is_all = trials.by_repeat.keys() == set(range(self.schedule.repeats_of(example_id)))
+            self._settle(example_id, trials.result() if is_all else None)
+
+    def _settle(self, example_id: str, result: ExampleResult | None = None) -> None:
+        result = result or self._spool.get(example_id, self.schedule.repeats_of(example_id))
+        assert result
+        self.schedule.settle(to_row(result, self.plan.experiment.policy))
+
+    def _verdict(self, experiment: Experiment) -> Verdict:
+        store, rows, tag, saved = (
+            self._project.store,
+            self.schedule.rows,
+            self._options.tag,
+            self._earlier.finished,
+        )
+        extent = experiment.repeats, len(rows), experiment.complete, experiment.problems
+        if (
+            saved
+            and not self._has_new_trials
+            and extent == (saved.repeats, saved.example_count, saved.complete, ())
+        ):
+            verdict = decide(stored_results(store, saved), self._baselines, [*rows.values()])
+            return _tagged(store, verdict, self._baselines, tag)
+
+        def result_of(example_id: str) -> ExampleResult | None:
+            return self._spool.get(example_id, rows[example_id].repeats) if example_id in rows else None
+
+        names = [name for name in self.plan.example_ids if name in rows]
+        run = ExperimentResults(experiment, lambda: filter(None, map(result_of, names)), result_of)
+        lines = (self._spool.encoded(name, rows[name].repeats) for name in names)
+        return conclude(store, run, [*rows.values()], self._baselines, tag, lines)
+
+
+def conclude(
+    store: Store,
+    run: ExperimentResults,
+    rows: Sequence[Row],
+    baselines: Sequence[Baseline],
+    tag: str | None,
+    lines: Iterable[EncodedResult | ExampleResult] | None = None,
+) -> Verdict:
+    """Compare the scores in `rows` with the baselines, and save the experiment.
+
+    It is given `tag` only if it is complete, is not a shard and did not fail. `lines` are the run's
+    results, where some are at hand as JSON.
+    """
+    spending = spending_of(call for row in rows for call in row.calls)
+    experiment = with_named_scores(run.experiment, rows, (baseline.experiment for baseline in baselines))
+    provenance = {**experiment.provenance, WRITTEN_BY: __version__}
+    experiment = dataclasses.replace(experiment, spending=spending, provenance=provenance)
+    run = dataclasses.replace(run, experiment=experiment)
+    verdict = decide(run, baselines, rows)
+    experiment = dataclasses.replace(
+        run.experiment,
+        example_count=len(rows),
+        aggregates=aggregates(run.experiment, rows),
+        passed=verdict.passed,
+    )
+    store.experiments.save(experiment, run.results() if lines is None else lines)
+    return _tagged(store, dataclasses.replace(verdict, experiment=experiment), baselines, tag)
+
+
+def _tagged(store: Store, verdict: Verdict, baselines: Sequence[Baseline], tag: str | None) -> Verdict:
+    if tag is None:
+        return verdict
+    experiment = verdict.experiment
+    if experiment.shard:
+        reason = f"a shard is never tagged; give the merge --tag {tag}"
+    elif not experiment.complete:
+        reason = "the run is incomplete"
+    elif verdict.failed:
+        reason = "the gate failed"
+    else:
+        advice = move_tag(store, experiment, tag)
+        warnings = [
+            f"Warning: {tag} now has only {narrowing(experiment, old.experiment) or 'some of its examples'}, "
+            "so no drop on its other examples will show."
+            for old in baselines
+            if old.ref == tag and len(old.chosen) < len(old.rows)
+        ]
+        return dataclasses.replace(verdict, tagged=tag, notes=(*verdict.notes, *warnings, *advice))
+    return dataclasses.replace(verdict, notes=(*verdict.notes, f"Not tagged {tag!r}: {reason}."))

@@ -1,0 +1,191 @@
+"""Running a suite on xdist's workers, with its one recorder and schedule on the controller.
+
+Each worker has a channel of its own to the controller. It sends its plans once it has collected, asks what is
+due of each example that it is given, and sends back the trials.
+
+A worker that comes to the end of its part of a suite asks for the next round. It is kept waiting while
+another is still at work on the suite, and then the round is shared out among those that wait, each example to
+the worker that had it before. If none is at work and the round is unfinished, the rest is queued behind other
+tests, so the waiting ones go on. Whoever finishes the round then takes the further ones. So no worker ever
+waits for one that is waiting.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import itertools
+import json
+import pickle
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import pytest
+
+from pytest_potato_eval.pipeline.recorder import Recorder
+from pytest_potato_eval.pipeline.schedule import Plan
+from pytest_potato_eval.plugin import internals
+from pytest_potato_eval.plugin.controller import Controller
+from pytest_potato_eval.plugin.invocation import usage_errors
+from pytest_potato_eval.plugin.jobs import Place
+from pytest_potato_eval.plugin.scheduling import adjust_scheduler
+from pytest_potato_eval.records import ModelCall
+from pytest_potato_eval.runner.limits import Budget, LimitReached
+from pytest_potato_eval.runner.work import Trials, Work
+
+_Respond = Callable[[Any], None]
+
+
+class ControllerLink:
+    """A worker's end of its channel. Any thread may use it."""
+
+    def __init__(self, config: pytest.Config) -> None:
+        self._channel = internals.channel_to_controller(config)
+        self._numbers = itertools.count()
+        self._lock = threading.Lock()
+
+    def start(self, plan: Plan, place: Place) -> RemoteRecorder:
+        # As JSON, since a user's values may be of classes that the controller has not imported.
+        self.send(plan.experiment.suite, "start", json.dumps(plan.to_json()), place)
+        return RemoteRecorder(functools.partial(self.send, plan.experiment.suite))
+
+    def send(self, suite: str, verb: str, *args: Any, has_reply: bool = False) -> Any:
+        with self._lock:
+            number = next(self._numbers)
+            try:
+                self._channel.send(pickle.dumps((number, str(suite), verb, args)))
+                while has_reply:  # A signal may have cut an earlier question off from its reply.
+                    answered, value = pickle.loads(self._channel.receive())
+                    if answered == number:
+                        return value
+            except (EOFError, OSError):
+                raise KeyboardInterrupt("the controller has ended") from None
+        return None
+
+
+class RemoteRecorder(Budget):
+    """On a worker, stands in for the controller's recorder of one suite, and for its budget."""
+
+    def __init__(self, send: Callable[..., Any]) -> None:
+        self._send, self.budget = send, self
+
+    def work_on(self, example_id: str) -> Work:
+        work: Work = self._send("work_on", example_id, has_reply=True)
+        return work
+
+    def record(self, trials: Trials) -> None:
+        self._send("record", json.dumps(trials.to_json()))
+
+    def next_round(self) -> list[str]:
+        return list(self._send("next_round", has_reply=True))
+
+    def fail(self, problem: str) -> None:
+        self._send("fail", problem)
+
+    def reserve(self, calls: int) -> None:
+        if refusal := self._send("reserve", calls, has_reply=True):
+            raise LimitReached(refusal)
+
+    def book(self, calls: Sequence[ModelCall]) -> None:
+        if calls:
+            self._send("book", calls)
+
+
+class _SharedSuite:
+    """The controller's side of one suite. Each public method takes the message of that name from a worker."""
+
+    def __init__(self, recorder: Recorder) -> None:
+        self.may_wait = False
+        self._recorder = recorder
+        self._at_work: set[object] = set()
+        self._waiting: dict[object, _Respond] = {}
+        self._owners: dict[str, object] = {}
+
+    def work_on(self, worker: object, respond: _Respond, example_id: str) -> None:
+        self._at_work.add(worker)
+        self._owners[example_id] = worker
+        respond(self._recorder.work_on(example_id))
+
+    def record(self, worker: object, respond: _Respond, trials: str) -> None:
+        self._recorder.record(Trials.from_json(json.loads(trials)))
+
+    def fail(self, worker: object, respond: _Respond, problem: str) -> None:
+        self._recorder.fail(problem)
+
+    def reserve(self, worker: object, respond: _Respond, calls: int) -> None:
+        with contextlib.suppress(LimitReached):
+            self._recorder.budget.reserve(calls)
+        respond(self._recorder.budget.refusal)
+
+    def book(self, worker: object, respond: _Respond, calls: Sequence[ModelCall]) -> None:
+        self._recorder.budget.book(calls)
+
+    def next_round(self, worker: object, respond: _Respond) -> None:
+        self._waiting[worker] = respond
+        self._at_work.discard(worker)
+        self._answer_the_waiting()
+
+    def left(self, worker: object) -> None:
+        self._waiting.pop(worker, None)
+        self._at_work.discard(worker)
+        self._answer_the_waiting()
+
+    def _answer_the_waiting(self) -> None:
+        if not self._waiting or (self._at_work and self.may_wait):
+            return
+        shares: dict[object, list[str]] = {worker: [] for worker in self._waiting}
+        for example_id in self._recorder.next_round():
+            owner = self._owners.get(example_id)
+            (shares[owner] if owner in shares else min(shares.values(), key=len)).append(example_id)
+        for worker, share in shares.items():
+            self._waiting.pop(worker)(share)
+            self._at_work.update([worker] if share else [])
+
+
+class Workers:
+    """On the controller: takes the workers' messages, and adjusts xdist's scheduler for their suites."""
+
+    def __init__(self, config: pytest.Config, controller: Controller) -> None:
+        self._config, self._controller = config, controller
+        self._suites: dict[str, _SharedSuite] = {}
+        self._channels: set[Any] = set()
+        self._is_scheduled = self._by_metric = False
+
+    def receive(self, worker: object, channel: Any, message: bytes) -> None:
+        number, suite, verb, args = pickle.loads(message)
+        self._channels.add(channel)
+
+        def respond(value: Any) -> None:
+            with contextlib.suppress(OSError):  # The worker has died, which xdist reports.
+                channel.send(pickle.dumps((number, value)))
+
+        with usage_errors(self._config):
+            if verb == "start":
+                recorder = self._controller.start(Plan.from_json(json.loads(args[0])), args[1])
+                self._suites.setdefault(suite, _SharedSuite(recorder))
+                self._by_metric |= not args[1].is_ordinary
+            else:
+                getattr(self._suites[suite], verb)(worker, respond, *args)
+
+    def close(self) -> None:
+        """End the wait of any worker that is waiting for a reply."""
+        for channel in self._channels:
+            with contextlib.suppress(OSError):
+                channel.close()
+
+    @pytest.hookimpl(optionalhook=True)
+    def pytest_xdist_node_collection_finished(self, ids: Sequence[str]) -> None:
+        if not self._is_scheduled:
+            self._is_scheduled = True
+            self._controller.collected(ids, internals.failure_count(self._config))
+            is_known = adjust_scheduler(
+                self._config, ids, by_metric=self._by_metric, early_stop=self._config.option.potato_early_stop
+            )
+            for suite in self._suites.values():
+                suite.may_wait = is_known  # Another scheduler might hold a worker back for one that waits.
+
+    @pytest.hookimpl(optionalhook=True)
+    def pytest_testnodedown(self, node: object) -> None:
+        for suite in self._suites.values():
+            suite.left(node)
