@@ -1,4 +1,4 @@
-"""JSON values: making them from Python objects, writing them, and hashing them."""
+"""JSON values: making them from Python objects, writing them, hashing them and checking their fields."""
 
 from __future__ import annotations
 
@@ -8,9 +8,11 @@ import gc
 import hashlib
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Set
 from contextlib import contextmanager
 from typing import Any
+
+from pytest_potato_eval.errors import PotatoEvalError
 
 MAX_DEPTH = 200
 
@@ -74,3 +76,24 @@ def gc_paused() -> Iterator[None]:
     finally:
         if enabled:
             gc.enable()
+
+
+class UnknownFieldError(PotatoEvalError):
+    """A stored field that this release does not know. Ignoring it could change a verdict."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(
+            f"the field {name!r} is unknown to this release. "
+            "A newer release wrote it: upgrade pytest-potato-eval."
+        )
+
+
+def refuse_unknown(data: Mapping[str, Any], known: Set[str]) -> None:
+    if not data.keys() <= known:
+        raise UnknownFieldError(min(data.keys() - known))
+
+
+def fields_of(record: Any) -> Set[str]:
+    """A dataclass's field names. `dataclasses.fields` would be slow for each of a million scores."""
+    fields: dict[str, Any] = record.__dataclass_fields__
+    return fields.keys()

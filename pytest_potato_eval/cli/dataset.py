@@ -12,15 +12,13 @@ import click
 from pytest_potato_eval.cli import dataset_edit, dataset_view
 from pytest_potato_eval.cli.file_options import FILE, file_options, tag_option
 from pytest_potato_eval.cli.output import print_table, say
+from pytest_potato_eval.datasets.changes import merge
 from pytest_potato_eval.datasets.columns import Overrides
-from pytest_potato_eval.datasets.example_files import Imported
-from pytest_potato_eval.datasets.readings import READINGS, Readings
-from pytest_potato_eval.datasets.reimporting import merge
+from pytest_potato_eval.datasets.example_files import Imported, read_dataset
 from pytest_potato_eval.errors import NotFoundError, PotatoEvalError
-from pytest_potato_eval.jsonvalues import gc_paused
 from pytest_potato_eval.pipeline.project import Project
-from pytest_potato_eval.pipeline.suite_examples import recorded_reading, stored_runs
 from pytest_potato_eval.records import DatasetVersion
+from pytest_potato_eval.records.experiments import EARLIER, READINGS
 from pytest_potato_eval.store import Store
 from pytest_potato_eval.store.names import check_name
 from pytest_potato_eval.text import one_line, plural
@@ -77,20 +75,19 @@ def import_file(
         raise click.UsageError("--id and --split-column each take one column.")
     how = {key: options.pop(key) for key in _FILE_OPTIONS}
     store = Project.find().store
-    with gc_paused():
-        imported = _read(store, name, file, Overrides(**options), reading, how)
-        _print_mapping(file, imported)
-        with contextlib.nullcontext() if dry_run else store.lock():
-            before = _latest(store, name)
-            examples, changes = merge(imported, store.examples(name) if before else [], replace=replace)
-            if dry_run:
-                say(f"First example: {one_line(examples[0].to_json(), 400)}")
-                say(f"Dry run, nothing written: {changes.summary()}.")
-                return
-            note = f"import {file.name}" if note is None else note
-            version = store.put_examples(name, examples, replace=replace, note=note, description=description)
-            for tag in tags:
-                store.tag_version(name, tag, version.version_id)
+    imported = _read(store, name, file, Overrides(**options), reading, how)
+    _print_mapping(file, imported)
+    with contextlib.nullcontext() if dry_run else store.lock():
+        before = _latest(store, name)
+        examples, changes = merge(imported, store.examples(name) if before else [], replace=replace)
+        if dry_run:
+            say(f"First example: {one_line(examples[0].to_json(), 400)}")
+            say(f"Dry run, nothing written: {changes.summary()}.")
+            return
+        note = f"import {file.name}" if note is None else note
+        version = store.put_examples(name, examples, replace=replace, note=note, description=description)
+        for tag in tags:
+            store.tag_version(name, tag, version.version_id)
     outcome = "no change, so no new version" if version == before else changes.summary()
     say(f"{name}@{version.version_id}: {plural(version.example_count, 'example')} ({outcome}).")
     if tags:
@@ -103,21 +100,24 @@ def _read(
     store: Store, name: str, file: Path, overrides: Overrides, asked: str | None, how: dict[str, Any]
 ) -> Imported:
     """Read the file as the dataset, or else a run on it, was read, so that an upgrade changes nothing."""
-    readings = Readings.of(file, overrides, asked, **how)
-    is_stored = bool(readings.earlier and _latest(store, name))
-    names_columns = overrides.inputs or overrides.reference_outputs
-    if names_columns and not is_stored and readings.earlier and isinstance(readings.current, PotatoEvalError):
-        readings.earlier.notes.append(
-            "Warning: the file was read as an earlier release read it with these flags. Check the columns "
-            f"above, because this release would refuse it: {readings.current}"
-        )
-        return readings.earlier
-    recorded = readings.behind(store.examples(name)) if is_stored else None
-    return readings.choose(
-        recorded or recorded_reading(store, readings, stored_runs(store, lambda run: run.dataset == name)),
-        setting="import with --reading {}",
-        then=" --replace, which also drops the examples that the file lacks. Then record a new baseline",
-    )
+    stored = store.examples(name) if not asked and _latest(store, name) else []
+    has_runs = False
+    with contextlib.suppress(PotatoEvalError):  # Damage is left to the commands that need those runs.
+        has_runs = not (asked or stored) and any(run.dataset == name for run in store.experiments.list())
+    try:
+        if asked != EARLIER:
+            imported = read_dataset(file, overrides, **how)
+            _, changes = merge(imported, stored, replace=True)
+            if not (has_runs or changes.changed or changes.removed):  # No other reading could fit better.
+                return imported
+    except PotatoEvalError:
+        if asked or not (stored or has_runs or overrides.inputs or overrides.reference_outputs):
+            raise
+    from pytest_potato_eval.compat.readings import read_earlier, read_for_import
+
+    if asked:
+        return read_earlier(file, overrides, **how)
+    return read_for_import(store, name, stored, file, overrides, **how)
 
 
 def _latest(store: Store, name: str) -> DatasetVersion | None:
@@ -130,7 +130,7 @@ def _latest(store: Store, name: str) -> DatasetVersion | None:
 def _print_mapping(file: Path, imported: Imported) -> None:
     say(f"Read {plural(len(imported.examples), 'row')} from {file}.")
     print_table(["column", "becomes"], imported.mapping)
-    for note in (*imported.notes, *imported.leak_warnings()):
+    for note in (*imported.notes, *imported.warnings, *imported.leak_warnings()):
         say(note)
     if imported.unnamed:
         say(f"Made ids for {plural(len(imported.unnamed), 'row')} from their inputs and references.")

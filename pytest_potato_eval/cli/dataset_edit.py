@@ -11,7 +11,7 @@ import click
 
 from pytest_potato_eval.cli.output import say
 from pytest_potato_eval.datasets import parse_ref
-from pytest_potato_eval.datasets.editing import given_fields, with_metadata
+from pytest_potato_eval.datasets.changes import given_fields, with_metadata
 from pytest_potato_eval.datasets.splitting import SPLITS, assign_splits, belongs_in_test, parse_ratios
 from pytest_potato_eval.errors import DamagedStoreError, NotFoundError
 from pytest_potato_eval.pipeline.project import Project

@@ -18,7 +18,7 @@ from pytest_potato_eval.curation.curating import Curated
 from pytest_potato_eval.curation.queue import Queue, set_paused
 from pytest_potato_eval.curation.traces import logs
 from pytest_potato_eval.curation.traces.trace_files import is_vendor_export, read_file
-from pytest_potato_eval.datasets.columns import KNOWN_COLUMNS, Overrides, map_columns
+from pytest_potato_eval.datasets.columns import KNOWN_COLUMNS, ColumnMapper, Overrides
 from pytest_potato_eval.datasets.example_files import read_dataset
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.files.rows import read_rows
@@ -154,7 +154,7 @@ def _row_without_inputs(file: Path, options: dict[str, Any]) -> dict[str, Any]:
     """The file's first row, if a dataset would find no inputs in it."""
     _, row = next(read_rows(file, columns=[*KNOWN_COLUMNS, "text"], **options), (0, {}))
     try:
-        map_columns(list(row), Overrides())
+        ColumnMapper(list(row), Overrides()).map()
     except ShapeError:
         return row
     return {}

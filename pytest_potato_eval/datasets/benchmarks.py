@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,18 +12,19 @@ from pytest_potato_eval.files.shape import ShapeError
 from pytest_potato_eval.files.tables import column_key
 from pytest_potato_eval.text import one_line
 
-Row = dict[str, Any]
+FileRow = dict[str, Any]
 
 CONVERSATION_COLUMNS = ("messages", "conversations", "conversation", "turns")
 _MARKS = {*CONVERSATION_COLUMNS, "paragraphs", "answers", "conversationscenario"}
 _ROLES = {"human": "user", **dict.fromkeys(("gpt", "chatgpt", "bard", "bing", "model", "ai"), "assistant")}
 
 
+@functools.lru_cache
 def may_need_unpacking(columns: tuple[str, ...]) -> bool:
     return not _MARKS.isdisjoint(map(column_key, columns))
 
 
-def unpack(row: Row) -> Iterator[Row]:
+def unpack(row: FileRow) -> Iterator[FileRow]:
     """The row as one row for each example, with `inputs` apart from the reference. Others pass unchanged."""
     answers = cells.literal(row.get("answers"))
     if isinstance(answers, dict) and {"text", "answer_start"} <= answers.keys() and "context" in row:
@@ -42,7 +44,7 @@ def unpack(row: Row) -> Iterator[Row]:
         yield _conversation(row)
 
 
-def _squad_question(row: Row, answers: list[Any]) -> Row:
+def _squad_question(row: FileRow, answers: list[Any]) -> FileRow:
     if not all(isinstance(text, str) for text in (row.get("question"), row.get("context"), *answers)):
         raise ShapeError("a SQuAD question needs text as its question, its context and each answer")
     texts = list(dict.fromkeys(answers)) or [""]  # SQuAD 2.0 expects no answer to an impossible question.
@@ -53,7 +55,7 @@ def _squad_question(row: Row, answers: list[Any]) -> Row:
     }
 
 
-def _conversation(row: Row) -> Row:
+def _conversation(row: FileRow) -> FileRow:
     found = [name for name in CONVERSATION_COLUMNS if isinstance(cells.literal(_get(row, name)), list)]
     if len(found) != 1:
         return row
@@ -70,7 +72,7 @@ def _conversation(row: Row) -> Row:
     return _chat(rest, items)
 
 
-def _chat(row: Row, items: list[Any]) -> Row:
+def _chat(row: FileRow, items: list[Any]) -> FileRow:
     messages = list(map(_message, items))
     if "from" in items[-1] and any(message["role"] == "assistant" for message in messages):
         while messages[-1]["role"] == "user" and not has_reference(list(row)):  # A log that was cut short.
@@ -96,7 +98,7 @@ def _chat(row: Row, items: list[Any]) -> Row:
     return unpacked
 
 
-def _message(item: Any) -> Row:
+def _message(item: Any) -> FileRow:
     role = item.get("role", item.get("from")) if isinstance(item, dict) else None
     if not isinstance(role, str):
         raise ShapeError(
@@ -120,9 +122,9 @@ def _message(item: Any) -> Row:
     return {**_without(item, "from", "value"), "role": role, **content}
 
 
-def _expects(turn: Row) -> Row | None:
+def _expects(turn: FileRow) -> FileRow | None:
     """What one turn of a Google ADK eval case expects."""
-    expected: Row = {}
+    expected: FileRow = {}
     if reply := _get(turn, "final_response"):
         expected["answer"] = _text(reply)
     if (steps := _get(turn, "intermediate_data")) is not None:
@@ -155,16 +157,16 @@ def _listed(record: Any, name: str) -> list[Any]:
     return found
 
 
-def _objects(record: Any, name: str) -> list[Row]:
+def _objects(record: Any, name: str) -> list[FileRow]:
     if not all(isinstance(item, dict) for item in _listed(record, name)):
         raise ShapeError(f"each item of {name!r} must be an object")
     return _listed(record, name)
 
 
-def _without(row: Row, *names: str) -> Row:
+def _without(row: FileRow, *names: str) -> FileRow:
     dropped = set(map(column_key, names))
     return {key: value for key, value in row.items() if column_key(key) not in dropped}
 
 
-def _with_id(row: Row, name: str) -> Row:
+def _with_id(row: FileRow, name: str) -> FileRow:
     return row if _get(row, "id") is not None or _get(row, name) is None else {"id": _get(row, name), **row}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import os
 import re
@@ -15,36 +14,30 @@ from typing import Any
 from pytest_potato_eval.datasets import benchmarks, cells, promptfoo
 from pytest_potato_eval.datasets.columns import (
     KNOWN_COLUMNS,
-    PROMPTFOO_EXPECTED,
-    PROMPTFOO_METADATA,
+    DoubtfulReference,
+    FieldPath,
     Overrides,
-    Target,
-    holds_list,
-    map_columns,
+    RowLayout,
     names_answer,
+    set_field,
 )
-from pytest_potato_eval.datasets.reshaping import Rows, joined, lifted
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.files import shape
 from pytest_potato_eval.files.rows import FORMAT_BY_SUFFIX, LIST_KEYS, TABLE_FORMATS, format_of, read_rows
 from pytest_potato_eval.files.tables import column_key
-from pytest_potato_eval.jsonvalues import digest, gc_paused
-from pytest_potato_eval.outputs.reading import CONTEXT_KEYS
+from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.records import Example
-from pytest_potato_eval.text import some
+from pytest_potato_eval.records.experiments import CURRENT
+from pytest_potato_eval.text import plural, some
 
 DATASET_SUFFIXES = (*FORMAT_BY_SUFFIX, ".gz")
 
-# Cells that are matched as words, where a stray space would make another value.
-_KEYWORDS = {("id",), ("split",), ("metadata", "tags", "tier")} | {
-    ("metadata", key) for key in ("split", "category", "source", "tier")
-}
 _ANSWER_LIKE = ("label", "solution", "output", "finalresponse", "finalanswer")
-_CONTEXTS = {column_key(name): name for name in (*CONTEXT_KEYS, "reference_contexts") if name != "context"}
 _VERSION_FILE = re.compile(r"v\d{4,}\.jsonl")
 _STORED_COLUMNS = shape.FIELDS - {"split_assigned"}
 _LEAK_SAMPLE = 1000
-_Decoder = Callable[[str, str, int], Any]
+
+Rows = Iterable[tuple[int, dict[str, Any]]]
 
 
 @dataclass
@@ -57,8 +50,10 @@ class Imported:
     mapping: list[tuple[str, str]] = field(default_factory=list)
     """Each column, and the field that it became."""
     notes: list[str] = field(default_factory=list)
-    may_differ_from_legacy: bool = False
-    """False only if the first release is sure to read the file alike, which saves reading it twice."""
+    warnings: list[str] = field(default_factory=list)
+    """What every run on the file must be told, and not only its import."""
+    reading: str | None = None
+    """One of `READINGS`, or None if the examples come from no file."""
 
     def leak_warnings(self) -> list[str]:
         """A warning, if the inputs of some example appear to give its answer away."""
@@ -91,80 +86,91 @@ def read_examples(path: str | os.PathLike[str]) -> list[Example]:
 
 
 def read_dataset(
-    path: str | os.PathLike[str],
-    overrides: Overrides | None = None,
-    *,
-    join: str | os.PathLike[str] | None = None,
-    legacy: bool = False,
-    **file_options: Any,
+    path: str | os.PathLike[str], overrides: Overrides | None = None, **options: Any
 ) -> Imported:
-    """Read a whole file or fail on its first bad row. `file_options` are those of `files.rows.read_rows`.
+    """Read a whole file or fail on its first bad row. `overrides` is None where no flags can be given.
 
-    `join` is a second file, whose columns are added by id. `legacy` reads as the first release did, mistakes
-    included. Baselines of that release depend on it, so what it gives must never change.
+    `options` are those of `files.rows.read_rows`, and `join`: a second file, whose columns are added by id.
     """
-    overrides, source, imported = overrides or Overrides(), str(path), Imported()
-    format, encoding = file_options.get("format") or format_of(path), file_options.get("encoding")
-    is_table = format in TABLE_FORMATS
-    # Only its name tells a store's version from an export, in which a bare `test` is a chosen split.
-    is_version = not legacy and _VERSION_FILE.fullmatch(Path(path).name)
-    layouts: dict[tuple[str, ...], _Layout] = {}
-    is_reference: dict[str, bool] = {}
-    known = [*KNOWN_COLUMNS, *overrides.columns()]
-    paths = [] if legacy else [name for name in overrides.columns() if "." in name]
-    untranslated: dict[str, list[int]] = defaultdict(list)
-    default_test = functools.cache(lambda: promptfoo.default_test(path, format, encoding))
-    may_be_packed = functools.cache(benchmarks.may_need_unpacking)
-    has_assertions = functools.cache(
-        lambda columns: "assert" in columns or any(map(PROMPTFOO_EXPECTED.fullmatch, columns))
-    )
+    return FileReader(path, overrides, options).read()
 
-    def build(row: dict[str, Any], line: int) -> Iterator[dict[str, Any]]:
-        checks, given = [], row
-        if is_version and row.keys() == _STORED_COLUMNS:
+
+class FileReader:
+    """One reading of one file. Its arguments are those of `read_dataset`."""
+
+    layout = RowLayout
+    list_keys: tuple[str, ...] = (*LIST_KEYS, "eval_cases", "evalCases")
+    packed_columns: tuple[str, ...] = benchmarks.CONVERSATION_COLUMNS
+
+    def __init__(
+        self, path: str | os.PathLike[str], overrides: Overrides | None, options: dict[str, Any]
+    ) -> None:
+        self._source, self._overrides, self._options = str(path), overrides or Overrides(), dict(options)
+        self._remedy = ", or import with --reference COLUMN" if overrides else ""
+        format = options.get("format") or format_of(path)
+        self._is_table = format in TABLE_FORMATS
+        # Only its name tells a store's version from an export, in which a bare `test` is a chosen split.
+        self._is_version = _VERSION_FILE.fullmatch(Path(path).name)
+        self._paths = [name for name in self._overrides.columns() if "." in name]
+        self._defaults = functools.cache(
+            lambda: promptfoo.default_test(path, format, options.get("encoding"))
+        )
+        self._layouts: dict[tuple[str, ...], RowLayout] = {}
+        self._is_reference: dict[str, bool] = {}
+        self._untranslated: dict[str, list[int]] = defaultdict(list)
+
+    def read(self) -> Imported:
+        source, imported, known = (
+            self._source,
+            Imported(reading=CURRENT),
+            [*KNOWN_COLUMNS, *self._overrides.columns()],
+        )
+        note, join = imported.notes.append, self._options.pop("join", None)
+        columns = [*known, *self.packed_columns]
+        rows: Rows = read_rows(source, columns=columns, note=note, list_keys=self.list_keys, **self._options)
+        if join:
+            others = read_rows(join, columns=known, note=note, encoding=self._options.get("encoding"))
+            ids = self._overrides.id or ("id", "question_id", "example_id")
+            rows = _joined(rows, source, others, str(join), ids, note)
+        _collect(rows, self._build, imported, f"{source}, line")
+        if not imported.examples:
+            raise PotatoEvalError(f"{source} holds no examples.")
+        imported.warnings += [
+            f"Warning: promptfoo's {name.removeprefix(promptfoo.UNTRANSLATED)} assertion is not translated "
+            f"and is never run ({source}, line {some(list(map(str, lines)))}). example_checks reports an "
+            f"error there, until you rewrite it or register an evaluator named {name}."
+            for name, lines in self._untranslated.items()
+        ]
+        pairs = ((c, ".".join(to)) for layout in self._layouts.values() for c, to in layout.targets.items())
+        imported.mapping = list(dict.fromkeys(pairs))
+        _check_named_columns(self._overrides, [column for column, _ in imported.mapping], source)
+        return imported
+
+    def unpack(self, row: dict[str, Any]) -> tuple[Iterable[dict[str, Any]], list[dict[str, Any]]]:
+        """A row of a known format as one plain row for each example, and the checks that they share."""
+        if self._is_version and row.keys() == _STORED_COLUMNS:
             row = {**row, "split_assigned": False}
-        if not legacy and ("vars" in row or "assert" in row) and default_test():
-            row = promptfoo.with_defaults(row, default_test())
-        if not legacy and has_assertions(tuple(row)):
-            checks = promptfoo.checks_of(row)
-        if paths:
-            row = lifted(row, paths)
-        is_packed = not (legacy or overrides.inputs) and may_be_packed(tuple(row))
-        imported.may_differ_from_legacy |= bool(checks or is_packed or row is not given)
-        for part in benchmarks.unpack(row) if is_packed else (row,):
-            if (layout := layouts.get(columns := tuple(part))) is None:
-                layout = layouts[columns] = _Layout(part, overrides, source, is_table, legacy)
-                _check_references(layout.targets, is_reference)
-                with contextlib.suppress(shape.ShapeError):  # The first release refused such a file.
-                    first = _Layout(part, overrides, source, is_table, legacy=True)
-                    imported.may_differ_from_legacy |= vars(layout) != vars(first)
+        if ("vars" in row or "assert" in row) and self._defaults():
+            row = promptfoo.with_defaults(row, self._defaults())
+        checks = promptfoo.checks_of(row) if promptfoo.has_assertions(tuple(row)) else []
+        row = _lifted(row, self._paths)
+        is_packed = not self._overrides.inputs and benchmarks.may_need_unpacking(tuple(row))
+        return benchmarks.unpack(row) if is_packed else (row,), checks
+
+    def _build(self, row: dict[str, Any], line: int) -> Iterator[dict[str, Any]]:
+        parts, checks = self.unpack(row)
+        for part in parts:
+            if (layout := self._layouts.get(columns := tuple(part))) is None:
+                try:
+                    layout = self.layout(part, self._overrides, self._source, self._is_table)
+                    _check_references(layout.targets, self._is_reference)
+                except DoubtfulReference as doubt:
+                    raise shape.ShapeError(f"{doubt}{self._remedy}") from None
+                self._layouts[columns] = layout
             fields = layout.fields(part, line)
             for name in _add_checks(fields, checks) if checks else ():
-                untranslated[name].append(line)
+                self._untranslated[name].append(line)
             yield fields
-
-    with gc_paused():
-        note, keys = imported.notes.append, LIST_KEYS if legacy else (*LIST_KEYS, "eval_cases", "evalCases")
-        columns = known if legacy else [*known, *benchmarks.CONVERSATION_COLUMNS]
-        rows: Rows = read_rows(path, columns=columns, note=note, list_keys=keys, **file_options)
-        if join:
-            others = read_rows(join, columns=known, note=note, encoding=encoding)
-            rows = joined(
-                rows, source, others, str(join), overrides.id or ("id", "question_id", "example_id"), note
-            )
-        _collect(rows, build, imported, f"{source}, line")
-    imported.notes += [
-        f"Warning: promptfoo's {name.removeprefix(promptfoo.UNTRANSLATED)} assertion is not translated and "
-        f"is never run ({source}, line {some(list(map(str, lines)))}). example_checks reports an error "
-        f"there, until you rewrite it or register an evaluator named {name}."
-        for name, lines in untranslated.items()
-    ]
-    if not imported.examples:
-        raise PotatoEvalError(f"{source} holds no examples.")
-    pairs = ((column, ".".join(to)) for layout in layouts.values() for column, to in layout.targets.items())
-    imported.mapping = list(dict.fromkeys(pairs))
-    _check_named_columns(overrides, [column for column, _ in imported.mapping], source)
-    return imported
 
 
 def examples_from_json(objects: Any) -> list[Example]:
@@ -204,7 +210,7 @@ def _collect(
 def _add_checks(fields: dict[str, Any], checks: list[dict[str, Any]]) -> set[str]:
     """Give an example its translated assertions, and return the names of those that were not translated."""
     fields["metadata"] = dict(fields["metadata"])  # YAML aliases let rows share one object.
-    _place(fields, ("metadata", "checks"), checks, "assert")
+    set_field(fields, ("metadata", "checks"), checks, "assert")
     equal = [
         check["reference"] for check in checks if check["name"] == "exact_match" and "negate" not in check
     ]
@@ -213,14 +219,7 @@ def _add_checks(fields: dict[str, Any], checks: list[dict[str, Any]]) -> set[str
     return {check["name"] for check in checks if check["name"].startswith(promptfoo.UNTRANSLATED)}
 
 
-def _is_not_options(value: Any) -> bool:
-    """Whether a value under `options` or `choices` is a model's settings or its replies."""
-    if isinstance(value, dict):
-        return "text" not in value and any(len(key) > 1 for key in value)
-    return isinstance(value, list) and any(isinstance(item, dict) and "message" in item for item in value)
-
-
-def _check_references(targets: dict[str, Target], is_reference: dict[str, bool]) -> None:
+def _check_references(targets: dict[str, FieldPath], is_reference: dict[str, bool]) -> None:
     """Refuse a column that would be the reference in some rows and metadata in others.
 
     Next to `ground_truth`, a column named `answer` is a model's output. It must not become the reference in
@@ -229,9 +228,9 @@ def _check_references(targets: dict[str, Target], is_reference: dict[str, bool])
     for column, target in targets.items():
         here = target[0] == "reference_outputs"
         if is_reference.setdefault(column, here) != here:
-            raise shape.ShapeError(
+            raise DoubtfulReference(
                 f"{column!r} would be the reference in some rows and metadata in others. "
-                "Give all rows the same columns, or import with --reference COLUMN"
+                "Give all rows the same columns"
             )
 
 
@@ -242,94 +241,62 @@ def _check_named_columns(overrides: Overrides, columns: list[str], source: str) 
             raise PotatoEvalError(f"{source} has no column {name!r}.{did_you_mean(name, columns)}")
 
 
-class _Layout:
-    """How to build an example from a row with one set of columns. It is worked out once for each set."""
-
-    def __init__(
-        self, row: dict[str, Any], overrides: Overrides, source: str, is_table: bool, legacy: bool
-    ) -> None:
-        columns = tuple(row)
-        objects = [column for column in columns if _is_not_options(cells.literal(row[column]))]
-        self.targets = map_columns(columns, overrides, objects=objects, legacy=legacy)
-        self._source, self._is_table = source, is_table
-        whole = {target[0]: column for column, target in self.targets.items() if len(target) == 1}
-        self._whole = tuple(map(whole.get, cells.EXPORT_COLUMNS))
-        self._nested = [(column, target) for column, target in self.targets.items() if len(target) > 1]
-        if not overrides.outputs:  # Evaluators and filters may read a recorded `answer` under its own name.
-            answers = (column for column in columns if column_key(column) == "answer")
-            self._nested += [
-                (c, ("metadata", c)) for c in answers if self.targets[c] == ("metadata", "outputs")
-            ]
-        for column, target in () if legacy else self.targets.items():  # Evaluators know only these spellings.
-            usual = _CONTEXTS.get(column_key(column))
-            if usual and target == ("metadata", column) and usual not in columns:
-                self._nested.append((column, ("metadata", usual)))
-        exported = set(cells.EXPORT_COLUMNS) <= set(columns)
-        self._decoders = self._table_decoders(exported) if is_table else {}
-        if is_table and not legacy:
-            self._decoders = dict.fromkeys(filter(holds_list, columns), cells.list_or_text) | self._decoders
-        as_json = set(map(column_key, overrides.json))
-        self._decoders |= {column: cells.json_value for column in columns if column_key(column) in as_json}
-
-    def fields(self, row: dict[Any, Any], line: int) -> dict[str, Any]:
-        if self._is_table:  # An empty cell is a value that was not given.
-            row = {column: cell for column, cell in row.items() if not isinstance(cell, str) or cell.strip()}
-        if self._decoders:
-            self._decode(row, line)
-        name, inputs, reference, metadata, split, assigned = map(row.get, self._whole)
-        fields: dict[str, Any] = {
-            "id": None if name is None else shape.checked_id(name),
-            "inputs": inputs,
-            "reference_outputs": reference,
-            "metadata": metadata if type(metadata) is dict else shape.checked_metadata(metadata),
-            "split": shape.DEFAULT_SPLIT,
-        }
-        for column, target in self._nested:
-            if column in row:
-                _place(fields, target, row[column], column)
-        if fields["inputs"] is None:
-            named = ", ".join(column for column, target in self.targets.items() if target[0] == "inputs")
-            raise shape.ShapeError(f"the row has no inputs: {named} is empty")
-        if split is not None or "split" in fields["metadata"]:
-            chosen = shape.chosen_split(split, assigned)
-            fields["split"], fields["metadata"] = shape.settle_split(chosen, fields["metadata"])
-        return fields
-
-    def _decode(self, row: dict[str, Any], line: int) -> None:
-        for column, decode in self._decoders.items():
-            if isinstance(row.get(column), str):
-                row[column] = decode(row[column], self._source, line)
-
-    def _table_decoders(self, exported: bool) -> dict[str, _Decoder]:
-        decoders: dict[str, _Decoder] = {}
-        for column, target in self.targets.items():
-            listed = PROMPTFOO_METADATA.fullmatch(column)
-            if target == ("split_assigned",):
-                decoders[column] = lambda cell, source, line: cell.strip().lower() not in ("no", "false")
-            elif exported and column in cells.EXPORT_COLUMNS:
-                decoders[column] = cells.exported_value
-            elif target == ("metadata",):
-                decoders[column] = cells.metadata_value
-            elif target in _KEYWORDS:
-                decoders[column] = cells.trimmed
-            elif listed and listed[2]:
-                decoders[column] = cells.promptfoo_list
-            elif column_key(column) in ("inputs", "referenceoutputs", "tags"):
-                decoders[column] = cells.structure_or_text
-        return decoders
+def _joined(
+    rows: Rows, source: str, others: Rows, other_source: str, ids: Sequence[str], note: Callable[[str], None]
+) -> Rows:
+    """Add to each row the columns of the other file's row with the same id. `ids` may name the id column."""
+    by_id: dict[str, dict[str, Any]] = {}
+    for line, name, row in _named(others, other_source, ids):
+        if name in by_id:
+            raise PotatoEvalError(f"{other_source}, line {line}: duplicate id {name!r}.")
+        by_id[name] = {k: v for k, v in row.items() if column_key(k) not in map(column_key, ids)}
+    unused = set(by_id)
+    for line, name, row in _named(rows, source, ids):
+        if name not in by_id:
+            raise PotatoEvalError(f"{source}, line {line}: {other_source} has no row with the id {name!r}.")
+        if clash := [key for key, value in by_id[name].items() if row.get(key, value) != value]:
+            raise PotatoEvalError(f"{source}, line {line}: {other_source} gives another {clash[0]!r}.")
+        unused.discard(name)
+        yield line, {**row, **by_id[name]}
+    if unused:
+        note(f"Left out {plural(len(unused), 'row')} of {other_source} whose id is not in {source}.")
 
 
-def _place(fields: dict[str, Any], target: Target, value: Any, column: str) -> None:
-    """Set a nested field. No column may silently overwrite another."""
-    holder = fields
-    for key in target[:-1]:
-        if holder.get(key) is None:
-            holder[key] = {}
-        holder = holder[key]
-        if not isinstance(holder, dict):
-            break
-    if not isinstance(holder, dict) or holder.setdefault(target[-1], value) != value:
-        raise shape.ShapeError(f"{column!r} and another column both give {'.'.join(target)}; rename one")
+def _named(rows: Rows, source: str, ids: Sequence[str]) -> Iterator[tuple[int, str, dict[str, Any]]]:
+    for line, row in rows:
+        found = [value for name in ids for key, value in row.items() if column_key(key) == column_key(name)]
+        if not found or found[0] in (None, ""):
+            raise PotatoEvalError(
+                f"{source}, line {line}: no {ids[0]!r} to join on. Name it with --id COLUMN."
+            )
+        yield line, str(found[0]).strip(), row
+
+
+def _lifted(row: dict[str, Any], paths: Sequence[str]) -> dict[str, Any]:
+    """Move the value at each dotted path to a column of that name, so that it does not stay in the inputs."""
+    for path in paths:
+        if column_key(path) not in map(column_key, row) and (found := _take(row, path.split("."))):
+            row = {**found[0], path: found[1]}
+    return row
+
+
+def _take(holder: Any, path: list[str]) -> tuple[Any, Any] | None:
+    """A copy of `holder` without the value at `path`, and that value. None if there is no such value."""
+    holder, step = cells.literal(holder), path[0]
+    key: Any = None
+    if isinstance(holder, dict):
+        key = step if step in holder else next((k for k in holder if column_key(k) == column_key(step)), None)
+    elif isinstance(holder, list) and step.isdecimal() and int(step) < len(holder):
+        key = int(step)
+    if key is None:
+        return None
+    rest = holder.copy()
+    if len(path) == 1:
+        return rest, rest.pop(key)
+    if not (found := _take(rest[key], path[1:])):
+        return None
+    rest[key] = found[0]
+    return rest, found[1]
 
 
 def _number_duplicate_ids(examples: list[Example], unnamed: Sequence[int], taken: Collection[str]) -> None:
@@ -356,3 +323,8 @@ def _number_duplicate_ids(examples: list[Example], unnamed: Sequence[int], taken
 def metadata_digest(example: Example) -> str:
     """A hash of the metadata that tells apart examples with equal inputs. Outputs and split are left out."""
     return digest({key: value for key, value in example.metadata.items() if key not in ("outputs", "split")})
+
+
+def file_version(examples: Iterable[Example]) -> str:
+    """What stands for the dataset version in a run on a file."""
+    return f"file-{digest([example.to_json() for example in examples])[:8]}"

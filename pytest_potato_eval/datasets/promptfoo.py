@@ -6,6 +6,7 @@ in, so the example is an error until the user rewrites the assertion or register
 
 from __future__ import annotations
 
+import functools
 import json
 import os
 import re
@@ -20,7 +21,7 @@ from pytest_potato_eval.text import one_line
 
 UNTRANSLATED = "promptfoo_"
 
-Check = dict[str, Any]
+CheckEntry = dict[str, Any]
 
 # In a cell, text that does not start with one of these types is a value that the output must equal.
 _CELL = re.compile(
@@ -57,7 +58,12 @@ def with_defaults(row: dict[str, Any], default: dict[str, Any]) -> dict[str, Any
     return {**row, **{k: v for k, v in merged.items() if v}, "assert": [*shared, *_listed(row)]}
 
 
-def checks_of(row: dict[str, Any]) -> list[Check]:
+@functools.lru_cache
+def has_assertions(columns: tuple[str, ...]) -> bool:
+    return "assert" in columns or any(map(PROMPTFOO_EXPECTED.fullmatch, columns))
+
+
+def checks_of(row: dict[str, Any]) -> list[CheckEntry]:
     """The checks for a row's `__expected` cells and its `assert` list."""
     cells = [
         str(cell) for name, cell in row.items() if PROMPTFOO_EXPECTED.fullmatch(name) and cell is not None
@@ -96,7 +102,7 @@ def _from_cell(cell: str) -> dict[str, Any]:
     return {**assertion, "threshold": float(match["threshold"])} if match["threshold"] else assertion
 
 
-def _checks(assertion: Any, variables: dict[str, Any], is_transformed: bool) -> Iterator[Check]:
+def _checks(assertion: Any, variables: dict[str, Any], is_transformed: bool) -> Iterator[CheckEntry]:
     if not isinstance(assertion, dict):
         assertion = {"value": assertion}
     kind = str(assertion.get("type", "assertion"))
@@ -130,7 +136,7 @@ def _filled(value: Any, variables: dict[str, Any]) -> Any:
     return _VARIABLE.sub(fill, value) if isinstance(value, str) else value
 
 
-def _translate(kind: str, value: Any, threshold: Any) -> Check | None:
+def _translate(kind: str, value: Any, threshold: Any) -> CheckEntry | None:
     if kind == "is-json" and value is None:
         return {"name": "json_valid"}
     if kind == "is-json" and isinstance(value, dict):

@@ -16,7 +16,7 @@ from typing import Any
 
 from pytest_potato_eval.jsonvalues import digest
 
-_FUNCTIONS = (ast.FunctionDef, ast.AsyncFunctionDef)
+FUNCTIONS = (ast.FunctionDef, ast.AsyncFunctionDef)
 _NO_EFFECT = {"ctx", "kind", "returns", "type_comment", "type_params"}
 _MUTATORS = {"add", "append", "appendleft", "clear", "discard", "extend", "insert", "pop", "popitem"}
 _MUTATORS |= {"remove", "setdefault", "update"}
@@ -59,7 +59,7 @@ def of_function(function: FunctionType) -> Definition:
 def of_class(cls: type) -> Definition:
     """Analyse a class's bases and fields. Annotations count here, because pydantic enforces them."""
     for node in _class_nodes(cls):
-        body = [statement for statement in node.body if not isinstance(statement, _FUNCTIONS)]
+        body = [statement for statement in node.body if not isinstance(statement, FUNCTIONS)]
         return _definition([*node.bases, *node.keywords, *node.decorator_list, *body], is_class=True)
     return Definition("")
 
@@ -91,7 +91,7 @@ def _indexed(source: str) -> dict[tuple[str, int], list[ast.AST]]:
     for node in ast.walk(tree):
         if isinstance(node, ast.Lambda):
             found.setdefault(("<lambda>", node.lineno), []).append(node)
-        elif isinstance(node, _FUNCTIONS):
+        elif isinstance(node, FUNCTIONS):
             first_line = min(part.lineno for part in (node, *node.decorator_list))
             found.setdefault((node.name, first_line), []).append(node)
         elif isinstance(node, ast.ClassDef):
@@ -100,17 +100,17 @@ def _indexed(source: str) -> dict[tuple[str, int], list[ast.AST]]:
 
 
 def _definition(roots: list[ast.AST], *, is_class: bool = False) -> Definition:
-    nodes = [node for root in roots if not _is_inert(root) for node in _walk(root, is_class)]
+    nodes = [node for root in roots if not is_inert(root) for node in _walk(root, is_class)]
     declared = {name for node in nodes if isinstance(node, ast.Global | ast.Nonlocal) for name in node.names}
     bound = [] if is_class else [name for node in nodes if (name := _bound(node)) and name not in declared]
     local = {name: f"${number}" for number, name in enumerate(dict.fromkeys(bound))}
     local.update((name, name) for name in _PASSED_BY_NAME if name in local)
-    places = [place for node in nodes if (place := _changed_place(node))]
+    places = [place for node in nodes if (place := changed_place(node))]
     imports = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
     taken = [(node, alias.name) for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names]
     imports.update("." * node.level + (node.module or name) for node, name in taken)
     return Definition(
-        digest=digest([_shape(root, local, is_class) for root in roots if not _is_inert(root)]),
+        digest=digest([_shape(root, local, is_class) for root in roots if not is_inert(root)]),
         names=frozenset(node.id for node in nodes if isinstance(node, ast.Name)),
         attributes=frozenset(
             [*(n.attr for n in nodes if isinstance(n, ast.Attribute)), *(n for _, n in taken)]
@@ -135,7 +135,7 @@ def _walk(node: ast.AST, with_hints: bool) -> Iterator[ast.AST]:
     yield node
     for _, value in _fields(node, with_hints):
         for child in value if isinstance(value, list) else [value]:
-            if isinstance(child, ast.AST) and not _is_inert(child):
+            if isinstance(child, ast.AST) and not is_inert(child):
                 yield from _walk(child, with_hints or isinstance(node, ast.ClassDef))
 
 
@@ -147,7 +147,7 @@ def _bound(node: ast.AST) -> str | None:
     return node.arg if isinstance(node, ast.arg) else None
 
 
-def _changed_place(node: ast.AST) -> ast.expr | None:
+def changed_place(node: ast.AST) -> ast.expr | None:
     """What a node assigns to or changes in place: `a.b` for `a.b[c].append(d)`."""
     if isinstance(node, ast.Attribute) and node.attr in _MUTATORS:
         place = node.value
@@ -163,7 +163,7 @@ def _changed_place(node: ast.AST) -> ast.expr | None:
 def _shape(node: Any, local: dict[str, str], with_hints: bool) -> Any:
     """A syntax tree as JSON. `ast.dump` will not do: each Python version adds fields, empty until used."""
     if isinstance(node, list):
-        return [_shape(item, local, with_hints) for item in node if not _is_inert(item)]
+        return [_shape(item, local, with_hints) for item in node if not is_inert(item)]
     if isinstance(node, ast.Constant):
         return ascii(node.value)
     if isinstance(node, ast.JoinedStr):  # Some versions put empty pieces in an f-string.
@@ -177,7 +177,7 @@ def _shape(node: Any, local: dict[str, str], with_hints: bool) -> Any:
     return [type(node).__name__, {name: value for name, value in fields.items() if value not in (None, [])}]
 
 
-def _is_inert(node: Any) -> bool:
+def is_inert(node: Any) -> bool:
     return isinstance(node, ast.Pass) or (isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant))
 
 

@@ -15,7 +15,6 @@ from pytest_potato_eval.gate.pairing import DUST, LOST_SCORE, Pair, gain
 from pytest_potato_eval.gate.scores import ExperimentResults
 from pytest_potato_eval.gate.verdicts import Fall, MetricVerdict
 from pytest_potato_eval.masking import masked
-from pytest_potato_eval.outputs.stored import upgraded
 from pytest_potato_eval.records import ExampleResult, MetricSpec, Score, Trial
 
 FALLS_SHOWN = 5
@@ -48,7 +47,11 @@ def with_evidence(
 
 def stored_output(trial: Trial) -> Any:
     """A trial's output, in the form in which this release stores it."""
-    return upgraded(trial.outputs) if trial.converted and not trial.output_type else trial.outputs
+    if not trial.is_untyped:
+        return trial.outputs
+    from pytest_potato_eval.compat.outputs import upgraded
+
+    return upgraded(trial.outputs)
 
 
 @dataclasses.dataclass(frozen=True)

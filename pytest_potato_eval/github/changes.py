@@ -117,7 +117,9 @@ def _file_examples(path: Path) -> list[Example]:
     try:
         return read_dataset(path).examples
     except PotatoEvalError:
-        return read_dataset(path, legacy=True).examples
+        from pytest_potato_eval.compat.readings import read_earlier
+
+        return read_earlier(path).examples
 
 
 def dataset_files(project: Project) -> list[str]:

@@ -61,5 +61,15 @@ def parse_spelling(text: str) -> datetime | time | Decimal | None:
         return None
 
 
+def with_spellings(stored: Any) -> Any:
+    """An object's stored JSON, in which each time or decimal is again compared by its value."""
+    if isinstance(stored, dict):
+        return {key: with_spellings(item) for key, item in stored.items()}
+    if isinstance(stored, list):
+        return list(map(with_spellings, stored))
+    parsed = parse_spelling(stored) if isinstance(stored, str) else None
+    return stored if parsed is None else Spelled(stored, parsed)
+
+
 def _offset(value: Any) -> timedelta | None:
     return value.utcoffset() if isinstance(value, datetime | time) else None

@@ -13,7 +13,7 @@ from pytest_potato_eval.pipeline.plan import plan_run
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.pipeline.suite_examples import select_examples
 from pytest_potato_eval.records import EvaluatorChange, Experiment, Trial
-from pytest_potato_eval.records.usage import ModelCall
+from pytest_potato_eval.records.results import ModelCall
 from pytest_potato_eval.runner.suite import Suite
 from pytest_potato_eval.text import plural, some
 

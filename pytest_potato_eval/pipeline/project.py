@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path, PurePath
@@ -15,6 +16,7 @@ from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.gate.rules import RULES
 from pytest_potato_eval.llm import ModelSettings
 from pytest_potato_eval.pipeline.options import RunOptions
+from pytest_potato_eval.records.experiments import EARLIER, READING
 from pytest_potato_eval.runner.suite import Suite, build_suite
 from pytest_potato_eval.store import Store
 
@@ -43,6 +45,19 @@ class Project:
             ai_support=self.config.section("ai_support") or None,
             cache_dir=self.store.scratch("cache", create=False),
         )
+
+    @functools.cached_property
+    def has_earlier_runs(self) -> bool:
+        """Whether a stored run may need `compat`. A rescore has the examples and `READING` of its source."""
+        try:
+            return any(
+                run.provenance[READING] == EARLIER
+                if READING in run.provenance
+                else run.is_rescored or not run.written_by
+                for run in self.store.experiments.list()
+            )
+        except PotatoEvalError:  # Damage is left to the commands that need that run.
+            return True
 
 
 def is_file(dataset: str) -> bool:
@@ -119,8 +134,10 @@ def make_suite(
         raise PotatoEvalError(f"{source}matrix: the run itself passes `{taken[0]}`. Use another name.")
     if arguments and "target" not in settings:
         raise PotatoEvalError(f"{source}matrix: its values are passed to the target, and there is no target.")
-    root, models = project.config.root, project.models
-    suite = build_suite(name, settings, source=source, root=root, models=models, arguments=arguments)
+    root, models, earlier = project.config.root, project.models, project.has_earlier_runs
+    suite = build_suite(
+        name, settings, source=source, root=root, models=models, arguments=arguments, earlier=earlier
+    )
     recordings = project.store.scratch("recordings", create=False)
     suite = dataclasses.replace(
         options.apply(suite), prices=project.config.section("prices"), recordings=recordings

@@ -12,7 +12,6 @@ from pytest_potato_eval.gate import ExperimentResults, Verdict, needs_another_ro
 from pytest_potato_eval.gate.scores import to_row
 from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.masking import unmasked
-from pytest_potato_eval.outputs.stored import revived, stored_type
 from pytest_potato_eval.pipeline.baselines import load_baselines
 from pytest_potato_eval.pipeline.options import RunOptions
 from pytest_potato_eval.pipeline.plan import plan_run
@@ -20,13 +19,13 @@ from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.pipeline.running import conclude
 from pytest_potato_eval.pipeline.suite_examples import Selection, check_names
 from pytest_potato_eval.records import RESCORED, EvaluatorChange, Example, ExampleResult, Experiment, Trial
-from pytest_potato_eval.records.usage import ModelCall, spending_of
+from pytest_potato_eval.records.results import ModelCall, spending_of
 from pytest_potato_eval.runner.calling import LookAhead
 from pytest_potato_eval.runner.journal import Spool
 from pytest_potato_eval.runner.rescoring import Rescoring, may_need_rescoring
 from pytest_potato_eval.runner.scoring import score_outputs
 from pytest_potato_eval.runner.suite import Suite
-from pytest_potato_eval.runner.suite_metrics import Metric
+from pytest_potato_eval.runner.suite_metrics import Metric, revived, stored_type
 from pytest_potato_eval.runner.trials import failed_trial, skipped_trial, without_secrets
 from pytest_potato_eval.text import some
 
@@ -149,7 +148,7 @@ def _check_scorable(source: Experiment, suite: Suite, trial: Trial) -> None:
     if keys := [metric.spec.key for metric in theirs if not _keeps_its_score(source, metric, trial)]:
         raise PotatoEvalError(
             f"cannot rescore {source.id} with {some(keys)}: the target returned objects of the type "
-            f"{trial.output_type or stored_type(trial.outputs)}, and only their JSON form is stored, which "
+            f"{stored_type(trial)}, and only their JSON form is stored, which "
             "your evaluator could read differently. Run the suite again, or have the target return JSON."
         )
 
@@ -180,7 +179,7 @@ def _scored(suite: Suite, source: Experiment, example: Example, repeat: int, tri
     else:
         outputs = unmasked(trial.outputs) if trial.masked else trial.outputs
         if trial.converted:
-            metrics, outputs = tuple(m for m in metrics if m.is_ours), revived(outputs, trial.output_type)
+            metrics, outputs = tuple(m for m in metrics if m.is_ours), revived(trial, outputs)
         anew = {metric.spec.key for metric in metrics}
         found = {
             s.key: dataclasses.replace(s, calls=_already_paid(s.calls))

@@ -2,26 +2,22 @@
 
 from __future__ import annotations
 
-import contextlib
 import hashlib
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from pytest_potato_eval.datasets import parse_ref, select
-from pytest_potato_eval.datasets.columns import Overrides
-from pytest_potato_eval.datasets.readings import EARLIER, READINGS, Readings
+from pytest_potato_eval.datasets.example_files import Imported, file_version, read_dataset
 from pytest_potato_eval.datasets.selection import fold, loose_matches
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.jsonvalues import digest
-from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG, NO_BASELINE, resolve_baselines
+from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG, NO_BASELINE
 from pytest_potato_eval.pipeline.options import RunOptions
 from pytest_potato_eval.pipeline.project import Project, is_file, names_of
-from pytest_potato_eval.records import INLINE, Example, Experiment
+from pytest_potato_eval.records import INLINE, Example
+from pytest_potato_eval.records.experiments import CURRENT, READING
 from pytest_potato_eval.runner.suite import Suite
-from pytest_potato_eval.store import Store
 from pytest_potato_eval.text import some
-
-_IMPORT_ONLY = ", or import with --reference COLUMN"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,14 +34,14 @@ class Selection:
     The version alone does not identify them, since two branches can each have their own v0002.
     """
     notes: Sequence[str] = ()
-    provenance: Mapping[str, str] = field(default_factory=dict)
+    provenance: Mapping[str, str | None] = field(default_factory=dict)
     """What the experiment should record of how the examples were read."""
 
 
 def select_examples(project: Project, suite: Suite, options: RunOptions) -> Selection:
     """Load the suite's dataset, and apply its splits, its filters and the shard."""
-    notes: list[str] = []
-    dataset, version, everything = _load(project, suite, options, notes)
+    dataset, version, loaded = _load(project, suite, options)
+    everything, how = loaded.examples, {READING: loaded.reading}
     try:
         examples = select(everything, splits=suite.splits, filters=suite.filters)
         if not everything:
@@ -59,16 +55,18 @@ def select_examples(project: Project, suite: Suite, options: RunOptions) -> Sele
     except PotatoEvalError as error:
         raise PotatoEvalError(f"suite {suite.name!r} on {dataset}@{version}: {error}") from None
     whole = digest([[example.id, example.inputs, example.reference_outputs] for example in examples])
-    notes += _spelling_notes(suite, examples)
+    leaks = loaded.leak_warnings() if loaded.reading and not suite.user else []
+    notes = [*loaded.warnings, *leaks, *_spelling_notes(suite, examples)]
     if options.shard:
         index, count = options.shard
         examples = [example for example in examples if _shard_of(example.id, count) == index]
-    return Selection(dataset=dataset, version=version, examples=examples, digest=whole, notes=notes)
+    return Selection(
+        dataset=dataset, version=version, examples=examples, digest=whole, notes=notes, provenance=how
+    )
 
 
-def _load(
-    project: Project, suite: Suite, options: RunOptions, notes: list[str]
-) -> tuple[str, str, list[Example]]:
+def _load(project: Project, suite: Suite, options: RunOptions) -> tuple[str, str, Imported]:
+    """The dataset's name, its version and all of its examples."""
     asked = next(
         (ref for name, ref in options.dataset_refs().items() if name in names_of(suite.dataset)), None
     )
@@ -78,79 +76,31 @@ def _load(
             raise PotatoEvalError(
                 f"the examples of {suite.name!r} are given in code, so it has no version {asked!r}."
             )
-        return suite.dataset, version, list(suite.examples)
+        return suite.dataset, version, Imported(list(suite.examples))
     if not is_file(suite.dataset):
         name, own = parse_ref(suite.dataset)
         version = project.store.version(name, asked or own or "latest").version_id
-        return name, version, project.store.examples(name, version)
+        return name, version, Imported(project.store.examples(name, version))
     if asked not in (None, "latest"):
         raise PotatoEvalError(
             f"{suite.dataset} is a file, so it has no version {asked!r}: git keeps its versions."
         )
-    examples = _read_file(project, suite, options, notes)
-    return suite.dataset, _file_version(examples), examples
+    file = _read_file(project, suite, options)
+    return suite.dataset, file_version(file.examples), file
 
 
-def _file_version(examples: Sequence[Example]) -> str:
-    return f"file-{digest([example.to_json() for example in examples])[:8]}"
+def _read_file(project: Project, suite: Suite, options: RunOptions) -> Imported:
+    """Read the file as the suite asks, or else as its stored runs did, so that an upgrade changes nothing."""
+    path = project.config.root / suite.dataset
+    if suite.reading == CURRENT or not (suite.reading or project.has_earlier_runs):
+        return read_dataset(path)
+    from pytest_potato_eval.compat.readings import read_earlier, read_for_suite
 
-
-def _read_file(project: Project, suite: Suite, options: RunOptions, notes: list[str]) -> list[Example]:
-    """The file's examples, read as the suite's stored runs read them, so that an upgrade changes nothing."""
-    tags = (ref for ref in suite.baselines if ref != NO_BASELINE)
-    tag = options.tag or next(tags, DEFAULT_TAG)
-    try:
-        readings = Readings.of(project.config.root / suite.dataset, Overrides(), suite.reading)
-        imported = readings.choose(
-            recorded_reading(project.store, readings, _runs_on_file(project.store, suite, tag)),
-            setting="set `reading: {}` on the suite",
-            then=f". Then record a new baseline with --potato-baseline none --potato-tag {tag} "
-            f"(potato-eval run: --baseline none --tag {tag})",
-        )
-    except PotatoEvalError as error:
-        error.args = (str(error).replace(_IMPORT_ONLY, ""),)
-        raise
-    notes += [note.replace(_IMPORT_ONLY, "") for note in imported.notes if note.startswith("Warning")]
-    notes += [] if suite.user else imported.leak_warnings()
-    return imported.examples
-
-
-def _runs_on_file(store: Store, suite: Suite, tag: str) -> Iterator[Experiment]:
-    """The runs that may show how the suite's file was read, from the most telling to the least.
-
-    A run that is compared with no baseline, as an accepted change is, still reads the file as they did.
-    """
-    for ref in (*suite.baselines, *(() if suite.baselines else [DEFAULT_TAG]), tag):
-        with contextlib.suppress(PotatoEvalError):  # Planning reports a baseline that is missing or damaged.
-            for found in resolve_baselines(store, suite.name, [ref], None):
-                yield store.experiments.get(found.experiment_id)
-    yield from stored_runs(store, lambda run: run.suite == suite.name)
-    yield from stored_runs(store, lambda run: run.dataset == suite.dataset)  # It may have been renamed.
-
-
-def stored_runs(store: Store, is_wanted: Callable[[Experiment], bool]) -> Iterator[Experiment]:
-    """Tagged runs and then the others, newest first. Damage is left to the commands that need those runs."""
-    with contextlib.suppress(PotatoEvalError):
-        tagged = store.experiments.tags()
-        yield from sorted(filter(is_wanted, store.experiments.list()), key=lambda run: run.id not in tagged)
-
-
-def recorded_reading(store: Store, readings: Readings, runs: Iterable[Experiment]) -> str | None:
-    """The reading that the first of `runs` to fit one of them used.
-
-    A run that only tried the current reading, and neither passed nor was tagged, settles nothing.
-    """
-    if not readings.earlier:
-        return None
-    by_version: dict[str, str | None] = {_file_version(readings.examples(one)): one for one in READINGS}
-    for run in runs:
-        with contextlib.suppress(PotatoEvalError):
-            if (version := run.dataset_version) not in by_version or not version.startswith("file-"):
-                by_version[version] = readings.behind(r.example for r in store.experiments.results(run.id))
-            found = by_version[version]
-            if found == EARLIER or (found and (run.passed or run.id in store.experiments.tags())):
-                return found
-    return None
+    if suite.reading:
+        return read_earlier(path)
+    tag = options.tag or next((ref for ref in suite.baselines if ref != NO_BASELINE), DEFAULT_TAG)
+    refs = [*(suite.baselines or [DEFAULT_TAG]), tag]
+    return read_for_suite(project.store, path, suite.name, suite.dataset, refs)
 
 
 def check_names(suite: Suite, examples: Sequence[Example]) -> None:

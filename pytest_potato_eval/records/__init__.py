@@ -26,10 +26,12 @@ from pytest_potato_eval.records.results import (
     TURNS,
     ExampleResult,
     Failure,
+    ModelCall,
     Score,
+    Spending,
     Trial,
+    spending_of,
 )
-from pytest_potato_eval.records.usage import ModelCall, Spending, spending_of
 
 __all__ = [
     "INLINE",

@@ -10,13 +10,13 @@ from dataclasses import dataclass, field
 from datetime import datetime, timezone
 from typing import Any, TypeVar
 
-from pytest_potato_eval.records.fields import fields_of, refuse_unknown
-from pytest_potato_eval.records.usage import Spending
+from pytest_potato_eval.jsonvalues import fields_of, refuse_unknown
+from pytest_potato_eval.records.results import Spending
 
 _Record = TypeVar("_Record")
 
 _ADDED = {"added": True}
-"""Marks a field that was added after the first release."""
+"""Marks a field that is stored only when it differs from its default."""
 
 MEASURES = ("latency", "tokens", "cost")
 """Metrics read off the call of the target, not its outputs. Each is a field of `Trial`."""
@@ -32,6 +32,11 @@ The rest of its provenance is that of the run that produced the outputs.
 
 LIVE = "live"
 """The key in an experiment's provenance that says that it was asked to make every call, and replay none."""
+
+READING = "reading"
+"""The key in an experiment's provenance that says which of `READINGS` its file got. None means no file."""
+
+EARLIER, CURRENT = READINGS = ("earlier", "current")
 
 WRITTEN_BY = "potato_eval"
 """The key in an experiment's provenance that holds the version of this package that wrote it."""
@@ -56,7 +61,7 @@ class MetricSpec:
     self_contained: bool = field(default=True, metadata=_ADDED)
     """Whether its scores are known to follow from its arguments alone."""
     revision: int = field(default=0, metadata=_ADDED)
-    """For a built-in, the revision of the built-in evaluators. It is 0 in the first release."""
+    """For a built-in, the revision of the built-in evaluators."""
     pass_at: float | None = 0.5
     pass_at_is_default: bool = field(default=False, metadata=_ADDED)
     higher_is_better: bool = True
@@ -70,14 +75,6 @@ class MetricSpec:
     """The one label that precision, recall or F1 measures."""
     of: str = field(default="", metadata=_ADDED)
     """For a named score, the key of the metric whose evaluator gave it."""
-
-    @property
-    def is_from_first_release(self) -> bool:
-        """Whether that release stored it.
-
-        Its `settings_digest` then holds its fingerprint of the code too.
-        """
-        return bool(self.settings_digest) and not (self.code_digest or self.revision)
 
     def misses(self, score: float) -> bool:
         if self.pass_at is None:
@@ -100,7 +97,7 @@ class EvaluatorChange(enum.Enum):
     REVISION = enum.auto()
     """It is a built-in, and another release scored the baseline."""
     UNKNOWN = enum.auto()
-    """It runs a user's code, and the baseline is from the first release, whose fingerprints differ."""
+    """It runs a user's code, and the baseline has no hash of that code to compare."""
 
     @property
     def is_declared(self) -> bool:
@@ -196,12 +193,18 @@ class Experiment:
         """Whether it scored an earlier run's outputs, and so says nothing of the app at its own time."""
         return RESCORED in self.provenance
 
+    @property
+    def unhashed_metrics(self) -> list[MetricSpec]:
+        """Those stored before code had a hash of its own. Only `compat` can make their `settings_digest`."""
+        metrics = () if self.written_by else self.metrics
+        return [own for own in metrics if own.settings_digest and not (own.code_digest or own.revision)]
+
     def change_of(self, metric: MetricSpec) -> EvaluatorChange:
         """How the metric's evaluator differs from the one that scored this run."""
         own = next((own for own in self.metrics if own.key == metric.key), None)
         if own is None:
             return EvaluatorChange.NEW
-        if metric.code_digest and own.is_from_first_release and own.evaluator == metric.evaluator:
+        if metric.code_digest and own.evaluator == metric.evaluator and own in self.unhashed_metrics:
             return EvaluatorChange.UNKNOWN if metric.version is None else EvaluatorChange.FIRST_VERSION
         if own.settings_digest != metric.settings_digest:
             return EvaluatorChange.DECLARED
@@ -233,7 +236,7 @@ class Experiment:
 
 
 def _without_unused(record: Any, data: Mapping[str, Any]) -> dict[str, Any]:
-    """A field that the first release lacked is written only when it is used, so old files do not change."""
+    """An added field is written only when it is used, so that a run that is saved again does not change."""
     unused = {
         f.name for f in dataclasses.fields(record) if f.metadata == _ADDED and data[f.name] == f.default
     }

@@ -7,7 +7,6 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 from pytest_potato_eval.masking import unmasked
-from pytest_potato_eval.outputs.stored import revived, stored_type
 from pytest_potato_eval.records import (
     SCORE_BEFORE_TARGET,
     EvaluatorChange,
@@ -19,7 +18,7 @@ from pytest_potato_eval.records import (
 )
 from pytest_potato_eval.runner.scoring import score_outputs
 from pytest_potato_eval.runner.suite import Suite
-from pytest_potato_eval.runner.suite_metrics import Metric
+from pytest_potato_eval.runner.suite_metrics import Metric, revived, stored_type
 from pytest_potato_eval.runner.trials import failed_trial
 
 _FEWEST_SIDE_EFFECTS = 4
@@ -58,9 +57,7 @@ class Rescoring:
             if self._changes[metric.spec.key] is not EvaluatorChange.NONE
             or (self._edited and "example" in metric.arguments)
         ]
-        self._known_stale = {
-            m.spec.key for m in self._metrics if _was_edited_since_first_release(m, baseline)
-        }
+        self._known_stale = {m.spec.key for m in self._metrics if m.was_edited_since(baseline)}
         self._before_target = {(one.repeat, one.key): one.before for one in seen}
         trusted = [
             metric
@@ -138,12 +135,12 @@ class Rescoring:
                 scores = score_outputs(self._suite, self._example, repeat, metrics, trial, outputs)
             elif outputs is not None:  # Else the example was skipped.
                 # A user's evaluator could read an object and its stored form differently.
-                ours, outputs = [m for m in metrics if m.is_ours], revived(outputs, trial.output_type)
+                ours, outputs = [m for m in metrics if m.is_ours], revived(trial, outputs)
                 scores = score_outputs(self._suite, self._example, repeat, ours, trial, outputs)
                 scores = [
                     s for s in scores if not (s.error and s.error.message.startswith("UnscorableError"))
                 ]
-                kind = trial.output_type or stored_type(trial.outputs)
+                kind = stored_type(trial)
                 why = f"its outputs were of the type {kind}, whose stored form this evaluator cannot score"
         return {
             **{m.spec.key: Score(key=m.spec.key, comment=why) for m in metrics},
@@ -172,13 +169,6 @@ def side_effects_in(
         if SCORE_BEFORE_TARGET in score.metadata and score.family in keys
     ]
     return found if len({one.example_id for one in found}) >= _FEWEST_SIDE_EFFECTS else []
-
-
-def _was_edited_since_first_release(metric: Metric, baseline: Experiment) -> bool:
-    stored = next((own for own in baseline.metrics if own.key == metric.spec.key), None)
-    if metric.is_ours or not (stored and stored.is_from_first_release):
-        return False
-    return metric.first_release_digest not in (None, stored.settings_digest)
 
 
 def _of(metric: Metric, scores: Iterable[Score]) -> list[Score]:

@@ -8,7 +8,6 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import Protocol
 
 from pytest_potato_eval.datasets import select
-from pytest_potato_eval.outputs.stored import revived
 from pytest_potato_eval.records import Example, ExampleResult, Experiment, Trial
 from pytest_potato_eval.runner.journal import Spool
 from pytest_potato_eval.runner.rescoring import (
@@ -18,7 +17,7 @@ from pytest_potato_eval.runner.rescoring import (
 )
 from pytest_potato_eval.runner.scoring import score_outputs
 from pytest_potato_eval.runner.suite import Suite, Target
-from pytest_potato_eval.runner.suite_metrics import Metric
+from pytest_potato_eval.runner.suite_metrics import Metric, revived
 from pytest_potato_eval.runner.trials import (
     recorded_outputs,
     run_trial,
@@ -174,7 +173,7 @@ class Runner:
         ]
         if not failed:
             return trial
-        outputs = revived(trial.outputs, trial.output_type) if trial.converted else trial.outputs
+        outputs = revived(trial, trial.outputs) if trial.converted else trial.outputs
         again = score_outputs(self.suite, example, repeat, failed, trial, outputs)
         good = (score for score in trial.scores if score.family not in _errors_in(trial))
         return without_secrets(dataclasses.replace(trial, scores=(*good, *again)))

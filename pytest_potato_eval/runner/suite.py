@@ -120,6 +120,7 @@ def build_suite(
     root: Path,
     models: ModelSettings,
     arguments: Mapping[str, Any] | None = None,
+    earlier: bool = False,
 ) -> Suite:
     """Build a suite from checked settings. `source` starts each error, such as "potato.yaml: suites.qa.".
 
@@ -128,7 +129,7 @@ def build_suite(
     metrics: dict[str, Metric] = {}
     for index, entry in enumerate(settings["evaluators"]):
         with _naming(f"{source}evaluators[{index}]"):
-            metric = build_metric(entry, root, models)
+            metric = build_metric(entry, root, models, earlier)
             if metrics.setdefault(metric.spec.key, metric) is not metric:
                 raise PotatoEvalError(f"two metrics are called {metric.spec.key!r}. Give one another `key`.")
     user = None

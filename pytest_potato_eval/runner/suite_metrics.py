@@ -18,7 +18,8 @@ from pytest_potato_eval.evaluators.registry import as_evaluator, registered_eval
 from pytest_potato_eval.evaluators.toolkit.builtin import REVISION, Builtin, is_ours
 from pytest_potato_eval.jsonvalues import digest, to_json_value
 from pytest_potato_eval.llm import ModelSettings
-from pytest_potato_eval.records import MEASURES, PASSED, Example, MetricSpec
+from pytest_potato_eval.outputs.spellings import with_spellings
+from pytest_potato_eval.records import MEASURES, PASSED, Example, Experiment, MetricSpec, Trial
 
 HAS_REFERENCE = "has_reference"
 
@@ -46,10 +47,13 @@ class Metric:
     """The string constants in a user's code, among which are the metadata keys that it reads."""
     when: tuple[str, ...] = ()
     """Filters that an example must pass to be scored, and perhaps `has_reference`."""
-    first_release_digest: str | None = None
-    """The `settings_digest` that the first release would store for a user's evaluator, if that is
-    known.
-    """
+    earlier_digest: str | None = None
+    """The `settings_digest` that `Experiment.unhashed_metrics` would hold for it, if that is known."""
+
+    def was_edited_since(self, baseline: Experiment) -> bool:
+        """Whether an edit is certain, although `baseline.change_of` cannot tell."""
+        stored = (own.settings_digest for own in baseline.unhashed_metrics if own.key == self.spec.key)
+        return not self.is_ours and any(self.earlier_digest not in (None, held) for held in stored)
 
     def is_meant_for(self, example: Example) -> bool:
         if not self.when:
@@ -66,14 +70,35 @@ def _is_blank(reference: Any) -> bool:
     return reference is None or (isinstance(reference, str) and not reference.strip())
 
 
-def build_metric(entry: Any, root: Path, models: ModelSettings) -> Metric:
-    """An entry is an evaluator, a function or a name, alone or as the `name` of a mapping of settings."""
+def revived(trial: Trial, outputs: Any) -> Any:
+    """A trial's stored objects, given as `outputs`, as a built-in would see the live ones."""
+    if trial.is_untyped:
+        from pytest_potato_eval.compat.outputs import upgraded
+
+        outputs = upgraded(outputs)
+    return with_spellings(outputs)
+
+
+def stored_type(trial: Trial) -> str:
+    """The type of a trial's stored objects, for a message."""
+    if not trial.is_untyped:
+        return trial.output_type
+    from pytest_potato_eval.compat.outputs import guessed_type
+
+    return guessed_type(trial.outputs)
+
+
+def build_metric(entry: Any, root: Path, models: ModelSettings, earlier: bool) -> Metric:
+    """An entry is an evaluator, a function or a name, alone or as the `name` of a mapping of settings.
+
+    `earlier` says that the store has earlier runs. Their digest is taken now, before a fixture can change it.
+    """
     settings = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
     given = settings.pop("when", ())
     when = (given,) if isinstance(given, str) else tuple(given)
     if wrong := [condition for condition in when if "=" not in condition and condition != HAS_REFERENCE]:
         raise PotatoEvalError(f"when must be {HAS_REFERENCE} or KEY=VALUE, not {wrong[0]!r}.")
-    return dataclasses.replace(_build(settings, root, models), when=when)
+    return dataclasses.replace(_build(settings, root, models, earlier), when=when)
 
 
 def is_passed(entry: Any) -> bool:
@@ -82,7 +107,7 @@ def is_passed(entry: Any) -> bool:
     return isinstance(name, str) and name == PASSED and PASSED not in registered_evaluators()
 
 
-def _build(settings: dict[str, Any], root: Path, models: ModelSettings) -> Metric:
+def _build(settings: dict[str, Any], root: Path, models: ModelSettings, earlier: bool) -> Metric:
     source, params = settings.pop("name"), settings.pop("params", None)
     _check_aggregate(settings.get("aggregate", "mean"), root)
     if is_passed(source):
@@ -99,7 +124,7 @@ def _build(settings: dict[str, Any], root: Path, models: ModelSettings) -> Metri
         settings["version"] = str(settings["version"])
         if models.cache_dir:  # A new version must not be answered with the old one's verdicts.
             models = dataclasses.replace(models, cache_dir=models.cache_dir / digest(settings["version"]))
-    return _metric_of(as_evaluator(source, params).with_models(models), params, settings)
+    return _metric_of(as_evaluator(source, params).with_models(models), params, settings, earlier)
 
 
 def _check_aggregate(name: str, root: Path) -> None:
@@ -111,7 +136,7 @@ def _check_aggregate(name: str, root: Path) -> None:
         )
 
 
-def _metric_of(evaluator: Evaluator, params: Any, settings: dict[str, Any]) -> Metric:
+def _metric_of(evaluator: Evaluator, params: Any, settings: dict[str, Any], earlier: bool) -> Metric:
     declared = to_json_value(evaluator.settings())
     reach = declared.pop(REACH, None) if isinstance(declared, dict) else None
     settings.update(
@@ -131,7 +156,7 @@ def _metric_of(evaluator: Evaluator, params: Any, settings: dict[str, Any]) -> M
             )
         settings = {**own, **settings}
     function = evaluator.function if isinstance(evaluator, FunctionEvaluator) else evaluator.evaluate
-    return Metric(
+    metric = Metric(
         _spec(settings, evaluator.key, digest(declared)),
         function,
         bind_arguments(function, ARGUMENTS),
@@ -139,17 +164,12 @@ def _metric_of(evaluator: Evaluator, params: Any, settings: dict[str, Any]) -> M
         reads_calls=isinstance(evaluator, Builtin) and evaluator.reads_calls,
         asks_a_model=isinstance(evaluator, Builtin) and evaluator.asks_a_model,
         texts=frozenset(reach["texts"] if reach else ()),
-        first_release_digest=_first_release_digest(evaluator) if reach else None,
     )
+    if not (earlier and reach):
+        return metric
+    from pytest_potato_eval.compat.fingerprints import settings_digest
 
-
-def _first_release_digest(evaluator: Evaluator) -> str | None:
-    """It is taken now, as that release took it, before a fixture or another suite can change the
-    evaluator.
-    """
-    from pytest_potato_eval.evaluators.first_release import settings_digest
-
-    return settings_digest(evaluator)
+    return dataclasses.replace(metric, earlier_digest=settings_digest(evaluator))
 
 
 def _spec(settings: dict[str, Any], evaluator: str, settings_digest: str) -> MetricSpec:

@@ -12,7 +12,7 @@ from typing import Any
 
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.files.atomic import utf8
-from pytest_potato_eval.records.fields import refuse_unknown
+from pytest_potato_eval.jsonvalues import refuse_unknown
 from pytest_potato_eval.store.backend import Source
 from pytest_potato_eval.store.documents import (
     FORMAT,

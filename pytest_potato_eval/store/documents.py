@@ -10,7 +10,7 @@ from typing import Any
 
 from pytest_potato_eval.errors import DamagedStoreError
 from pytest_potato_eval.files.atomic import utf8
-from pytest_potato_eval.records.fields import UnknownFieldError
+from pytest_potato_eval.jsonvalues import UnknownFieldError
 
 FORMAT = 1
 IN_A_MERGE = "During a merge or rebase, run `potato-eval store resolve`."

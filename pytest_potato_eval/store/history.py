@@ -8,9 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from pytest_potato_eval.errors import DamagedStoreError, NotFoundError, did_you_mean
-from pytest_potato_eval.jsonvalues import gc_paused
+from pytest_potato_eval.jsonvalues import fields_of, gc_paused, refuse_unknown
 from pytest_potato_eval.records import Dataset, DatasetVersion, Example, now
-from pytest_potato_eval.records.fields import fields_of, refuse_unknown
 from pytest_potato_eval.store.backend import Source
 from pytest_potato_eval.store.documents import (
     IN_A_MERGE,

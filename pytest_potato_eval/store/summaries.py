@@ -8,9 +8,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from pytest_potato_eval.errors import PotatoEvalError
-from pytest_potato_eval.jsonvalues import digest
+from pytest_potato_eval.jsonvalues import digest, fields_of, refuse_unknown
 from pytest_potato_eval.records import ExampleResult, Experiment
-from pytest_potato_eval.records.fields import fields_of, refuse_unknown
 from pytest_potato_eval.store import potato
 from pytest_potato_eval.store.backend import Source
 from pytest_potato_eval.store.documents import dump_document, load_document, report_as_damaged

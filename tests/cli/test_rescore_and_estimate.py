@@ -2,7 +2,7 @@ import dataclasses
 
 import pytest
 
-from pytest_potato_eval.records.usage import ModelCall
+from pytest_potato_eval.records.results import ModelCall
 from tests.quiz import examples
 
 MARKED = """

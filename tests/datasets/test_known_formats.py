@@ -185,10 +185,9 @@ def test_a_suite_reads_its_file_as_its_stored_runs_did(run, workspace, extra, ta
 
     write_rows(workspace, extra)
     configure()
-    for _ in range(1 if tag else 2):  # A failed try of the current reading does not end the warning.
+    for _ in range(1 if tag else 2):
         said = workspace.cli("run", "a", code=4 if extra == AMBIGUOUS else 1).text
-        assert "earlier release read" in said
-        assert "set `reading: earlier`" in said
+        assert "release" not in said
         assert "--reference" not in said
     configure("reading: earlier")
     assert "release" not in run("run", "a", *tag)
@@ -215,7 +214,9 @@ def test_an_import_reads_its_file_as_the_store_did(run, workspace, extra):
     line = ["dataset", "import", "d", "a.jsonl"]
     suite(workspace, "d", GATED, "target: 'builtins:str'")
     write_rows(workspace, extra)
-    assert "--reading earlier" in workspace.cli(*line, "--dry-run", code=4 if extra == AMBIGUOUS else 0).text
+    said = workspace.cli(*line, "--dry-run", code=4 if extra == AMBIGUOUS else 0).text
+    assert "release" not in said
+    assert ("or import with --reference COLUMN" in said) == (extra == AMBIGUOUS)
     run(*line, "--reading", "earlier")
     assert "no change" in run(*line)
     write_rows(workspace, extra, range(3, 6))
@@ -232,4 +233,8 @@ def test_an_import_reads_its_file_as_the_store_did(run, workspace, extra):
 
 def test_flags_that_an_earlier_release_took_are_not_refused(run, workspace):
     write_rows(workspace, AMBIGUOUS)
-    assert "would refuse it: " in run("dataset", "import", "d", "a.jsonl", "--input", "question")
+    line = ["dataset", "import", "d", "a.jsonl", "--input", "question"]
+    said = run(*line)
+    assert "could be the reference" in said
+    assert "release" not in said
+    assert "no change" in run(*line)

@@ -4,9 +4,9 @@ import json
 import pytest
 
 from pytest_potato_eval.datasets import examples_from_json, read_examples
+from pytest_potato_eval.datasets.changes import merge
 from pytest_potato_eval.datasets.columns import Overrides
 from pytest_potato_eval.datasets.example_files import read_dataset
-from pytest_potato_eval.datasets.reimporting import merge
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.records import Example
 

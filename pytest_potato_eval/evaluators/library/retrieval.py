@@ -106,7 +106,7 @@ def _with_source(document: dict[str, Any]) -> dict[str, Any]:
     if isinstance(node := document.get("node"), dict):
         document = {**document, "node": _with_source(node)}
     if isinstance(related := document.get("relationships"), dict):
-        source = related.get("1") or related.get("NodeRelationship.SOURCE")  # As the first release stored it.
+        source = related.get("1") or related.get("NodeRelationship.SOURCE")  # An enum, by value or name.
         if isinstance(source, dict):
             return {"ref_doc_id": source.get("node_id"), **document}
     return document

@@ -1,7 +1,4 @@
-"""Making a stored output ready to be read again, whichever release stored it.
-
-The first release stored a framework's dataclass with all of its fields, and any other object as its `str`.
-"""
+"""Objects as the first release stored them: a dataclass with all of its fields, and others as their `str`."""
 
 from __future__ import annotations
 
@@ -10,19 +7,10 @@ import re
 from typing import Any
 
 from pytest_potato_eval.outputs.objects import KIND, snapshot, unreadable
-from pytest_potato_eval.outputs.spellings import Spelled, parse_spelling
 
 _OPAQUE_REPR = re.compile(r"<([\w.<>]+) object .*at 0x[0-9a-fA-F]+>|<(Response) \[\d{3}[^]]*\]>")
 _KNOWN_REPR = re.compile(r"""(?:Prediction|CompletedProcess)\(.*\)|b(['"]).*\1""", re.DOTALL)
 _ANY_REPR = re.compile(r"(?:namespace|[A-Z]\w*)\(\s*\w+=.*\)", re.DOTALL)
-
-
-def revived(stored: Any, output_type: str) -> Any:
-    """Convert a stored output to the form that `objects.snapshot` gives for the live object.
-
-    `output_type` is the type that was stored with it, which the first release left empty.
-    """
-    return _with_spellings(stored if output_type else upgraded(stored))
 
 
 def upgraded(stored: Any) -> Any:
@@ -31,7 +19,7 @@ def upgraded(stored: Any) -> Any:
     return _from_repr(stored) if is_repr else _from_first_release(stored)
 
 
-def stored_type(stored: Any) -> str:
+def guessed_type(stored: Any) -> str:
     """What can be told of the type of an object that the first release stored."""
     value = upgraded(stored)
     if isinstance(value, dict) and KIND in value:
@@ -39,15 +27,6 @@ def stored_type(stored: Any) -> str:
     if isinstance(value, dict):
         return f"object with the fields {', '.join(list(value)[:5])}"
     return "list of objects" if isinstance(value, list) else "object that was stored as text"
-
-
-def _with_spellings(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _with_spellings(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return list(map(_with_spellings, value))
-    parsed = parse_spelling(value) if isinstance(value, str) else None
-    return value if parsed is None else Spelled(value, parsed)
 
 
 def _from_first_release(value: Any) -> Any:
