@@ -16,7 +16,6 @@ from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.gate.rules import RULES
 from pytest_potato_eval.llm import ModelSettings
 from pytest_potato_eval.pipeline.options import RunOptions
-from pytest_potato_eval.records.experiments import EARLIER, READING
 from pytest_potato_eval.runner.suite import Suite, build_suite
 from pytest_potato_eval.store import Store
 
@@ -48,14 +47,8 @@ class Project:
 
     @functools.cached_property
     def has_earlier_runs(self) -> bool:
-        """Whether a stored run may need `compat`. A rescore has the examples and `READING` of its source."""
         try:
-            return any(
-                run.provenance[READING] == EARLIER
-                if READING in run.provenance
-                else run.is_rescored or not run.written_by
-                for run in self.store.experiments.list()
-            )
+            return any(run.may_be_earlier for run in self.store.experiments.list())
         except PotatoEvalError:  # Damage is left to the commands that need that run.
             return True
 

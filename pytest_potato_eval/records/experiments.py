@@ -194,9 +194,15 @@ class Experiment:
         return RESCORED in self.provenance
 
     @property
+    def may_be_earlier(self) -> bool:
+        """Whether it may need `compat`. A rescore or a merge has the examples and `READING` of its source."""
+        is_new_import = self.written_by and "imported" in self.provenance
+        return self.provenance.get(READING, EARLIER) == EARLIER and not is_new_import
+
+    @property
     def unhashed_metrics(self) -> list[MetricSpec]:
         """Those stored before code had a hash of its own. Only `compat` can make their `settings_digest`."""
-        metrics = () if self.written_by else self.metrics
+        metrics = self.metrics if self.may_be_earlier else ()
         return [own for own in metrics if own.settings_digest and not (own.code_digest or own.revision)]
 
     def change_of(self, metric: MetricSpec) -> EvaluatorChange:
