@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path, PurePath
@@ -43,6 +44,13 @@ class Project:
             ai_support=self.config.section("ai_support") or None,
             cache_dir=self.store.scratch("cache", create=False),
         )
+
+    @functools.cached_property
+    def has_earlier_runs(self) -> bool:
+        try:
+            return any(run.may_be_earlier for run in self.store.experiments.list())
+        except PotatoEvalError:  # Damage is left to the commands that need that run.
+            return True
 
 
 def is_file(dataset: str) -> bool:
@@ -119,8 +127,10 @@ def make_suite(
         raise PotatoEvalError(f"{source}matrix: the run itself passes `{taken[0]}`. Use another name.")
     if arguments and "target" not in settings:
         raise PotatoEvalError(f"{source}matrix: its values are passed to the target, and there is no target.")
-    root, models = project.config.root, project.models
-    suite = build_suite(name, settings, source=source, root=root, models=models, arguments=arguments)
+    root, models, earlier = project.config.root, project.models, project.has_earlier_runs
+    suite = build_suite(
+        name, settings, source=source, root=root, models=models, arguments=arguments, earlier=earlier
+    )
     recordings = project.store.scratch("recordings", create=False)
     suite = dataclasses.replace(
         options.apply(suite), prices=project.config.section("prices"), recordings=recordings

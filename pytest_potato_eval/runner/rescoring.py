@@ -55,9 +55,7 @@ class Rescoring:
             if self._changes[metric.spec.key] is not EvaluatorChange.NONE
             or (self._edited and "example" in metric.arguments)
         ]
-        self._known_stale = {
-            m.spec.key for m in self._metrics if _was_edited_since_first_release(m, baseline)
-        }
+        self._known_stale = {m.spec.key for m in self._metrics if m.was_edited_since(baseline)}
         self._before_target = {(one.repeat, one.key): one.before for one in seen}
         trusted = [
             metric
@@ -152,13 +150,6 @@ def side_effects_in(
         if SCORE_BEFORE_TARGET in score.metadata and score.family in keys
     ]
     return found if len({one.example_id for one in found}) >= _FEWEST_SIDE_EFFECTS else []
-
-
-def _was_edited_since_first_release(metric: Metric, baseline: Experiment) -> bool:
-    stored = next((own for own in baseline.metrics if own.key == metric.spec.key), None)
-    if metric.is_ours or not (stored and stored.is_from_first_release):
-        return False
-    return metric.first_release_digest not in (None, stored.settings_digest)
 
 
 def _of(metric: Metric, scores: Iterable[Score]) -> list[Score]:

@@ -15,7 +15,7 @@ from pytest_potato_eval.evaluators.base import EvaluationResult
 from pytest_potato_eval.evaluators.functions import to_results
 from pytest_potato_eval.masking import unmasked
 from pytest_potato_eval.outputs.objects import snapshot
-from pytest_potato_eval.outputs.stored import revived, stored_type
+from pytest_potato_eval.outputs.spellings import with_spellings
 from pytest_potato_eval.records import (
     LEFT_OUT,
     NAMED,
@@ -74,7 +74,7 @@ def unscorable(trial: Trial, metrics: Iterable[Metric]) -> Unscorable | None:
 
 
 def not_readable(trial: Trial) -> str:
-    kind = trial.output_type or stored_type(trial.outputs)
+    kind = _stored_type(trial)
     return f"its outputs were of the type {kind}, whose stored form this evaluator cannot score"
 
 
@@ -122,7 +122,7 @@ class Scorer:
         if not (able := [m for m in metrics if not (obstacle and m.spec.key in obstacle.keys)]):
             return ()
         outputs = unmasked(trial.outputs) if trial.masked else trial.outputs
-        outputs = revived(outputs, trial.output_type) if trial.converted else outputs
+        outputs = _revived(trial, outputs) if trial.converted else outputs
         return self.score(example, repeat, able, trial, outputs)
 
     def _their_scores(
@@ -177,6 +177,24 @@ class Scorer:
         except BaseException as error:
             outage = is_outage(error, of_evaluator=True, asks_a_model=metric.asks_a_model)
             return [Score(key=key, error=as_failure(error, suite.root, outage), calls=calls)]
+
+
+def _revived(trial: Trial, outputs: Any) -> Any:
+    """A trial's stored objects, given as `outputs`, as a built-in would see the live ones."""
+    if trial.is_untyped:
+        from pytest_potato_eval.compat.outputs import upgraded
+
+        outputs = upgraded(outputs)
+    return with_spellings(outputs)
+
+
+def _stored_type(trial: Trial) -> str:
+    """The type of a trial's stored objects, for a message."""
+    if not trial.is_untyped:
+        return trial.output_type
+    from pytest_potato_eval.compat.outputs import guessed_type
+
+    return guessed_type(trial.outputs)
 
 
 def _left_out(metric: Metric, example: Example, trial: Trial) -> Score | None:
