@@ -13,8 +13,8 @@ from pytest_potato_eval.gate import Verdict
 from pytest_potato_eval.pipeline.options import FLAGS, RunOptions
 from pytest_potato_eval.pipeline.project import Project, make_suite, merge_settings, suites_named
 from pytest_potato_eval.pipeline.running import SuiteRun
-from pytest_potato_eval.reports.progress import progress
 from pytest_potato_eval.reports.report_files import clear_reports, write_reports
+from pytest_potato_eval.reports.terminal import progress
 from pytest_potato_eval.runner.suite import as_texts, check_python_settings
 
 

@@ -29,14 +29,21 @@ from _pytest.config import default_plugins
 _FORKS = multiprocessing.get_context("forkserver")
 # Not the plugins: pytest imports those itself, to rewrite their asserts.
 _OURS = (
-    "api cli.run cli.experiment evaluators.library.strings evaluators.library.numeric evaluators.reach "
-    "files.yaml "
-    "pipeline.marked_suites reports.junit"
+    "api cli.gating.run cli.gating.experiment evaluators.library.strings evaluators.library.numeric "
+    "evaluators.reach files.yaml pipeline.marked_suites"
 )
 _FORKS.set_forkserver_preload(
     [
         *("pytest", "pdb", "asyncio", "click", "execnet", "filelock", "jinja2", "jsonschema", "numpy.random"),
-        *("openai.resources.chat", "rapidfuzz", "rich.table", "scipy.special", "sqlite3", "yaml"),
+        *(
+            "junit_xml",
+            "openai.resources.chat",
+            "rapidfuzz",
+            "rich.table",
+            "scipy.special",
+            "sqlite3",
+            "yaml",
+        ),
         *(f"_pytest.{name}" for name in default_plugins),
         *(f"pytest_potato_eval.{name}" for name in _OURS.split()),
     ]

@@ -13,14 +13,18 @@ from pytest_potato_eval.text import printable
 EXIT_INTERRUPTED = 2
 EXIT_USAGE = 4
 
-# Each name is a module of this package with a click command called `command`.
+# Each section of the help is a subpackage, in which each name is a module with a click `command`.
 _SECTIONS = {
-    "The gate": ("init", "run", "estimate", "power", "experiment", "evaluators", "serve", "github"),
-    "Data": ("dataset", "store"),
-    "From production to tests": ("traces", "review", "labels"),
-    "Improving the app": ("metrics", "prompt", "rewards", "arena"),
+    "gating": ("The gate", "init run estimate power experiment evaluators serve github"),
+    "data": ("Data", "dataset store"),
+    "production": ("From production to tests", "traces review labels"),
+    "improving": ("Improving the app", "metrics prompt rewards arena"),
 }
-_COMMANDS = [name for names in _SECTIONS.values() for name in names]
+_COMMANDS = {
+    name: f"{__name__}.{package}.{name}"
+    for package, (_, names) in _SECTIONS.items()
+    for name in names.split()
+}
 
 
 class _LazyGroup(click.Group):
@@ -30,12 +34,12 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
-        command: click.Command = importlib.import_module(f"{__name__}.{cmd_name}").command
+        command: click.Command = importlib.import_module(_COMMANDS[cmd_name]).command
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        for title, names in _SECTIONS.items():
-            commands = [(name, self.get_command(ctx, name)) for name in names]
+        for title, names in _SECTIONS.values():
+            commands = [(name, self.get_command(ctx, name)) for name in names.split()]
             with formatter.section(title):
                 formatter.write_dl([(f"{n:10}", c.get_short_help_str(200)) for n, c in commands if c])
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from datetime import datetime
 
-from pytest_potato_eval.config.matrix import base_name
+from pytest_potato_eval.config.loading import base_name
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.gate import Verdict
 from pytest_potato_eval.gate.side_by_side import SideBySide, side_by_side

@@ -9,7 +9,7 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from pytest_potato_eval.config import FILE_NAME, Config, find_root, load_config
-from pytest_potato_eval.config.matrix import base_name
+from pytest_potato_eval.config.loading import base_name
 from pytest_potato_eval.datasets import DATASET_SUFFIXES, parse_ref
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.gate.rules import RULES

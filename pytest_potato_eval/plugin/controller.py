@@ -28,7 +28,7 @@ from pytest_potato_eval.plugin.node_ids import escape, example_of
 from pytest_potato_eval.plugin.repeated_errors import fold_repeated_errors
 from pytest_potato_eval.plugin.shortcut import PHASES
 from pytest_potato_eval.records import ExampleResult
-from pytest_potato_eval.reports.cases import Case, gate_cases
+from pytest_potato_eval.reports.cases import GateCase, gate_cases
 from pytest_potato_eval.reports.report_files import write_reports
 from pytest_potato_eval.reports.side_by_side import table_lines
 from pytest_potato_eval.reports.terminal import render
@@ -160,7 +160,7 @@ def report_gate(session: pytest.Session, verdict: Verdict, place: Place, items: 
         internals.add_to_last_failed(session.config, items)
 
 
-def _report(hook: Any, case: Case, place: Place) -> None:
+def _report(hook: Any, case: GateCase, place: Place) -> None:
     name = "gate" if case.metric is None else f"gate[{escape(case.metric)}]"
     nodeid = f"{place.nodeid}::{name}"
     location = (place.path, 0, f"{place.nodeid.partition('::')[2].replace('::', '.')}.{name}")

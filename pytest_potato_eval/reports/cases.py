@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
 from pytest_potato_eval.gate import MetricVerdict, Verdict
 from pytest_potato_eval.reports import wording
 from pytest_potato_eval.reports.terminal import fall_lines
-from pytest_potato_eval.text import one_line
+from pytest_potato_eval.text import one_line, printable
 
 
-class Case(NamedTuple):
+class GateCase(NamedTuple):
     """One test case of the gate. `metric` is None for a case about the whole suite.
 
     The figures are in `message` and `text`, because CI dashboards do not show JUnit properties.
@@ -23,21 +23,21 @@ class Case(NamedTuple):
     text: str = ""
 
 
-def gate_cases(verdict: Verdict) -> Iterator[Case]:
+def gate_cases(verdict: Verdict) -> Iterator[GateCase]:
     """Yield a case for each gated metric, and one more if the suite failed for another reason."""
     for metric in verdict.metrics:
         name = metric.label + wording.versus(verdict, metric)  # CI tracks a case by this name.
         if not metric.passed:
             message = f"{one_line(name)}: {'; '.join(metric.failures)} ({wording.figures(verdict, metric)})"
-            yield Case(name, "failed", message, "\n".join([message, *_details(verdict, metric)]))
+            yield GateCase(name, "failed", message, "\n".join([message, *_details(verdict, metric)]))
         elif metric.spec.gate and metric.checked:
-            yield Case(name, "passed", f"{metric.badge}: {wording.figures(verdict, metric)}")
+            yield GateCase(name, "passed", f"{metric.badge}: {wording.figures(verdict, metric)}")
         elif metric.spec.gate:  # Nothing could have failed it, so it must not look like a pass.
             reason = "no baseline" if metric.baseline_id is None else "nothing in the baseline"
-            yield Case(name, "skipped", f"{reason} to compare with: {wording.figures(verdict, metric)}")
+            yield GateCase(name, "skipped", f"{reason} to compare with: {wording.figures(verdict, metric)}")
     if verdict.problems:
         message = one_line("; ".join(verdict.problems), 2000)
-        yield Case(None, "failed", message, f"{message}\n{wording.run_line(verdict)}")
+        yield GateCase(None, "failed", message, f"{message}\n{wording.run_line(verdict)}")
 
 
 def _details(verdict: Verdict, metric: MetricVerdict) -> Iterator[str]:
@@ -53,3 +53,27 @@ def _details(verdict: Verdict, metric: MetricVerdict) -> Iterator[str]:
         yield from fall_lines(fall, metric.spec)
     for purpose, command in wording.next_steps(verdict):
         yield f"{purpose}: {command}"
+
+
+def render_junit(verdicts: Sequence[Verdict]) -> str:
+    """JUnit XML for runs outside pytest. Inside it, pytest writes its own."""
+    from xml.etree import ElementTree
+
+    from junit_xml import TestCase, TestSuite
+
+    root = ElementTree.Element("testsuites")
+    for verdict in verdicts:
+        suite = printable(verdict.experiment.suite)
+        cases = []
+        for case in gate_cases(verdict):
+            name = "gate" if case.metric is None else f"gate[{printable(case.metric)}]"
+            cases.append(TestCase(name, suite, stdout=case.message if case.outcome == "passed" else None))
+            if case.outcome == "failed":
+                cases[-1].add_failure_info(case.message, case.text)
+            elif case.outcome == "skipped":
+                cases[-1].add_skipped_info(case.message)
+        element = TestSuite(suite, cases).build_xml_doc()
+        del element.attrib["disabled"]  # The JUnit schema has no such attribute.
+        root.append(element)
+    ElementTree.indent(root)
+    return f'<?xml version="1.0" encoding="utf-8"?>\n{ElementTree.tostring(root, encoding="unicode")}\n'

@@ -1,8 +1,12 @@
-"""The verdict as lines of text."""
+"""What a terminal shows: a run's progress on standard error, and then its verdict as lines of text."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import contextlib
+import itertools
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
 from typing import Literal, NamedTuple
 
 from pytest_potato_eval.gate import Fall, MetricVerdict, Verdict
@@ -11,6 +15,7 @@ from pytest_potato_eval.records import MetricSpec
 from pytest_potato_eval.reports import wording
 from pytest_potato_eval.text import one_line
 
+_SECONDS_BETWEEN_LINES = 15
 _FALLS_SHOWN = 3
 
 
@@ -104,3 +109,37 @@ def _failures(verdict: Verdict) -> Iterator[Line]:
             yield from map(Line, fall_lines(fall, metric.spec, with_texts=fall.example_id not in shown))
             shown.add(fall.example_id)
         yield Line()
+
+
+@contextlib.contextmanager
+def progress(name: str, total: int) -> Iterator[Callable[[], None]]:
+    """Yields a function to call as each example finishes. A terminal gets a bar, a log an occasional line."""
+    if not sys.stderr.isatty():
+        yield _log_lines(one_line(name), total)
+        return
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = (
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+        bars.TimeRemainingColumn(),
+    )
+    with bars.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(one_line(name), total=total)
+        yield lambda: bar.advance(task)
+
+
+def _log_lines(name: str, total: int) -> Callable[[], None]:
+    counter = itertools.count(1)
+    last = time.monotonic()
+
+    def advance() -> None:
+        nonlocal last
+        done = next(counter)
+        if time.monotonic() - last >= _SECONDS_BETWEEN_LINES:
+            last = time.monotonic()
+            print(f"{name}: {done:,} of {total:,} examples", file=sys.stderr)
+
+    return advance

@@ -4,7 +4,7 @@ import pytest
 import yaml
 from click.testing import CliRunner
 
-from pytest_potato_eval.cli.init import command
+from pytest_potato_eval.cli.gating.init import command
 from pytest_potato_eval.errors import ConflictError
 from pytest_potato_eval.store import Store
 

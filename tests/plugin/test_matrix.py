@@ -3,7 +3,7 @@
 import pytest
 
 from pytest_potato_eval import PotatoEvalError, run_suite
-from pytest_potato_eval.config.matrix import expand
+from pytest_potato_eval.config.loading import expand
 
 APP = """
 from pytest_potato_eval import TargetResult

@@ -36,9 +36,9 @@ class ExampleView:
     example: Example
     standing: ranking.Standing
     scores: list[ScoreView]
-    inputs: output_views.Lines
-    reference: output_views.Lines | None
-    lines: output_views.Lines
+    inputs: output_views.ViewRows
+    reference: output_views.ViewRows | None
+    lines: output_views.ViewRows
     paired: bool
     old_trial: Trial | None
     trial: Trial

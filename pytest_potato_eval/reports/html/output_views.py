@@ -27,7 +27,7 @@ _MAX_ALIGNED_PARTS = 2_000
 _MIN_CHARS_PER_ROW = 800
 
 
-class Part(NamedTuple):
+class OutputPart(NamedTuple):
     """A field or a step of an output. Only parts with the same `key` are shown side by side."""
 
     key: tuple[str, str]
@@ -37,11 +37,11 @@ class Part(NamedTuple):
 
 
 class Side(NamedTuple):
-    part: Part
+    part: OutputPart
     pieces: list[Piece]
 
 
-class Line(NamedTuple):
+class ViewRow(NamedTuple):
     """One row. A side is None if that output has no counterpart to the other side's part."""
 
     old: Side | None
@@ -56,19 +56,19 @@ class Line(NamedTuple):
         return not (self.old and self.new and self.old.part == self.new.part)
 
 
-class Lines(NamedTuple):
-    shown: list[Line]
+class ViewRows(NamedTuple):
+    shown: list[ViewRow]
     left_out: int
     differ_unseen: bool = False
     """True if the outputs differ only in details that are not shown, such as a tool call's id."""
 
 
-def of_value(value: Any, limit: int) -> Lines:
+def of_value(value: Any, limit: int) -> ViewRows:
     """The rows for a single value, cut to about `limit` characters."""
     return _fit([(None, part) for part in _parts(value)], limit, marked=False)
 
 
-def of_trials(old: Trial | None, new: Trial, limit: int) -> Lines:
+def of_trials(old: Trial | None, new: Trial, limit: int) -> ViewRows:
     if old is None:
         return _fit([(None, part) for part in _trial_parts(new)], limit, marked=False)
     pairs = list(_align(_trial_parts(old), _trial_parts(new)))
@@ -76,20 +76,20 @@ def of_trials(old: Trial | None, new: Trial, limit: int) -> Lines:
     return _fit(pairs, limit, marked=True)._replace(differ_unseen=unseen)
 
 
-def of_fields(changes: Sequence[FieldChange], limit: int) -> Lines:
+def of_fields(changes: Sequence[FieldChange], limit: int) -> ViewRows:
     """An edited example's fields, before and after."""
     return _fit(
         [(_value_part(c.field, c.before), _value_part(c.field, c.after)) for c in changes], limit, marked=True
     )
 
 
-def _trial_parts(trial: Trial) -> list[Part]:
+def _trial_parts(trial: Trial) -> list[OutputPart]:
     if error := trial.error:
-        return [Part(("error", ""), "error", error.traceback or error.message, is_code=True)]
+        return [OutputPart(("error", ""), "error", error.traceback or error.message, is_code=True)]
     return _parts(stored_output(trial))
 
 
-def _parts(value: Any) -> list[Part]:
+def _parts(value: Any) -> list[OutputPart]:
     if isinstance(value, dict | list) and (parts := _wrapper_parts(read_json(value))):
         return parts
     if isinstance(value, dict) and 0 < len(value) <= _MAX_FIELDS:
@@ -99,7 +99,7 @@ def _parts(value: Any) -> list[Part]:
     return (_steps(value) if isinstance(value, list | dict) else []) or [_value_part("", value)]
 
 
-def _wrapper_parts(reading: Reading) -> list[Part]:
+def _wrapper_parts(reading: Reading) -> list[OutputPart]:
     """Split a framework's run or response object into steps, answer and context. Otherwise return []."""
     is_object = isinstance(reading.data, dict) and (KIND in reading.data or reading.context is not None)
     if not is_object:
@@ -117,25 +117,25 @@ def _wrapper_parts(reading: Reading) -> list[Part]:
     return [*steps, answer, *([_value_part("context", reading.context)] if reading.context else [])]
 
 
-def _field(name: str, value: Any) -> list[Part]:
+def _field(name: str, value: Any) -> list[OutputPart]:
     steps = _steps(value, known_trajectory="tool" in name) if isinstance(value, list) else []
     if name == "turns" and isinstance(value, list) and value and not steps:
         return [part for number, turn in enumerate(value, 1) for part in _turn(f"turn {number}", turn)]
     return steps or [_value_part(name, value)]
 
 
-def _turn(label: str, turn: Any) -> list[Part]:
+def _turn(label: str, turn: Any) -> list[OutputPart]:
     """One turn of a conversation's script: what the user says, and what is expected."""
     if not (isinstance(turn, dict) and turn):
         return [_value_part(label, turn)]
     return [_value_part(f"{label}, {name}", item) for name, item in turn.items()]
 
 
-def _value_part(name: str, value: Any) -> Part:
-    return Part(("field", name), name, pretty(value), not isinstance(value, str))
+def _value_part(name: str, value: Any) -> OutputPart:
+    return OutputPart(("field", name), name, pretty(value), not isinstance(value, str))
 
 
-def _steps(value: Any, *, known_trajectory: bool = False) -> list[Part]:
+def _steps(value: Any, *, known_trajectory: bool = False) -> list[OutputPart]:
     """The steps of a trajectory, or [] if the value is not one.
 
     A plain list of names also parses as tool calls, so unless `known_trajectory` is set, the value must
@@ -166,18 +166,22 @@ def _refusal(value: Any) -> str:
     return refusal if isinstance(refusal, str) else _refusal(value.get("message"))
 
 
-def _step(step: Step) -> Part:
+def _step(step: Step) -> OutputPart:
     if isinstance(step, ToolCall):
         given = (f"{name}={json.dumps(step.args[name], ensure_ascii=False)}" for name in sorted(step.args))
-        return Part(
+        return OutputPart(
             ("call", step.name), "tool call", f"{step.name}({step.unparsed or ', '.join(given)})", True
         )
     is_result = step.role == "tool"
     is_code = is_result or not isinstance(step.content, str)
-    return Part(("said", step.role), "tool result" if is_result else step.role, pretty(step.content), is_code)
+    return OutputPart(
+        ("said", step.role), "tool result" if is_result else step.role, pretty(step.content), is_code
+    )
 
 
-def _align(old: Sequence[Part], new: Sequence[Part]) -> Iterator[tuple[Part | None, Part | None]]:
+def _align(
+    old: Sequence[OutputPart], new: Sequence[OutputPart]
+) -> Iterator[tuple[OutputPart | None, OutputPart | None]]:
     """Pair up the parts: identical ones first, then, in the gaps, those with the same tool or role."""
     if len(old) == len(new) == 1:
         yield old[0], new[0]
@@ -194,13 +198,13 @@ def _align(old: Sequence[Part], new: Sequence[Part]) -> Iterator[tuple[Part | No
                 yield from itertools.chain(((p, None) for p in before), ((None, p) for p in after))
 
 
-def _keys(parts: Sequence[Part]) -> list[tuple[str, str]]:
+def _keys(parts: Sequence[OutputPart]) -> list[tuple[str, str]]:
     return [part.key for part in parts]
 
 
 def _split_by_equality(
-    old: Sequence[Part], new: Sequence[Part], old_marks: Sequence[Any], new_marks: Sequence[Any]
-) -> list[tuple[Sequence[Part], Sequence[Part], bool]]:
+    old: Sequence[OutputPart], new: Sequence[OutputPart], old_marks: Sequence[Any], new_marks: Sequence[Any]
+) -> list[tuple[Sequence[OutputPart], Sequence[OutputPart], bool]]:
     """Split both sequences into (old parts, new parts, are equal) runs, comparing the given marks."""
     found, at_old, at_new = [], 0, 0
     for block in Indel.opcodes(old_marks[:_MAX_ALIGNED_PARTS], new_marks[:_MAX_ALIGNED_PARTS]):
@@ -211,23 +215,25 @@ def _split_by_equality(
     return [*found, (old[at_old:], new[at_new:], False)]
 
 
-def _fit(pairs: Sequence[tuple[Part | None, Part | None]], limit: int, *, marked: bool) -> Lines:
+def _fit(
+    pairs: Sequence[tuple[OutputPart | None, OutputPart | None]], limit: int, *, marked: bool
+) -> ViewRows:
     """Build rows of about `limit` characters in total. If some must be dropped, equal rows go first."""
     most = max(limit // 100, 1)
     kept = sorted(sorted(range(len(pairs)), key=lambda index: pairs[index][0] == pairs[index][1])[:most])
     each = max(limit // max(len(kept), 1), _MIN_CHARS_PER_ROW)
-    return Lines([_line(*pairs[index], each, marked) for index in kept], len(pairs) - len(kept))
+    return ViewRows([_line(*pairs[index], each, marked) for index in kept], len(pairs) - len(kept))
 
 
-def _line(old: Part | None, new: Part | None, limit: int, marked: bool) -> Line:
+def _line(old: OutputPart | None, new: OutputPart | None, limit: int, marked: bool) -> ViewRow:
     if old and new:
         before, after = textdiff.mark(old.text, new.text, limit)
-        return Line(Side(old, before), Side(new, after))
+        return ViewRow(Side(old, before), Side(new, after))
 
-    def alone(part: Part | None) -> Side | None:
+    def alone(part: OutputPart | None) -> Side | None:
         if part is None:
             return None
         pieces = textdiff.mark("", part.text, limit)[1] if marked else textdiff.plain(part.text, limit)
         return Side(part, pieces)
 
-    return Line(alone(old), alone(new))
+    return ViewRow(alone(old), alone(new))

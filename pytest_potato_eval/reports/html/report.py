@@ -23,7 +23,7 @@ from pytest_potato_eval.store import Store
 MAX_EXAMPLES = 100
 
 
-class Listing(NamedTuple):
+class NotableExamples(NamedTuple):
     """The examples that changed, missed or raised an error: their number, and views of the first few."""
 
     baseline: Baseline | None
@@ -44,7 +44,7 @@ def render_html(verdicts: Sequence[Verdict], store: Store, tables: Sequence[Side
     )
 
 
-def _listings(verdict: Verdict, store: Store) -> list[Listing]:
+def _listings(verdict: Verdict, store: Store) -> list[NotableExamples]:
     experiment = verdict.experiment
     rows = [to_row(result, experiment.policy) for result in store.experiments.results(experiment.id)]
     refs = [BaselineRef(ref=found.ref, experiment_id=found.baseline.id) for found in verdict.comparisons]
@@ -52,7 +52,9 @@ def _listings(verdict: Verdict, store: Store) -> list[Listing]:
     return [_listing(verdict, rows, baseline, store) for baseline in baselines or [None]]
 
 
-def _listing(verdict: Verdict, rows: Sequence[Row], baseline: Baseline | None, store: Store) -> Listing:
+def _listing(
+    verdict: Verdict, rows: Sequence[Row], baseline: Baseline | None, store: Store
+) -> NotableExamples:
     experiment, by = verdict.experiment, ranking.metrics_to_rank_by(verdict)
     notable = [
         s for s in ranking.rank(verdict, rows, baseline, by) if s.fall or s.rise or s.errors or s.misses
@@ -61,4 +63,4 @@ def _listing(verdict: Verdict, rows: Sequence[Row], baseline: Baseline | None, s
     new = stored_results(store, experiment).results_for(shown)
     old = baseline.run.results_for(shown) if baseline else {}
     views = [example_view(s, experiment.metrics, by, new[key], old.get(key)) for key, s in shown.items()]
-    return Listing(baseline, views, len(notable), len(rows))
+    return NotableExamples(baseline, views, len(notable), len(rows))

@@ -28,7 +28,7 @@ class VerdictRow(NamedTuple):
     aggregate: Aggregate | None
 
 
-class Figure(NamedTuple):
+class AggregateCell(NamedTuple):
     aggregate: Aggregate
     best: bool
     other_settings: bool
@@ -38,7 +38,7 @@ class Figure(NamedTuple):
 
 class AggregateRow(NamedTuple):
     spec: MetricSpec
-    figures: list[Figure | None]
+    figures: list[AggregateCell | None]
 
     @property
     def places(self) -> int:
@@ -77,7 +77,7 @@ def aggregate_rows(experiments: Sequence[Experiment]) -> list[AggregateRow]:
         found = [(run.aggregates.get(key), _is_alike(run, spec)) for run in experiments]
         best = _best(spec, [aggregate.mean if aggregate and alike else None for aggregate, alike in found])
         figures = [
-            Figure(aggregate, is_best, not alike, _other_statistic(run, spec)) if aggregate else None
+            AggregateCell(aggregate, is_best, not alike, _other_statistic(run, spec)) if aggregate else None
             for run, (aggregate, alike), is_best in zip(experiments, found, best, strict=True)
         ]
         rows.append(AggregateRow(spec, figures))

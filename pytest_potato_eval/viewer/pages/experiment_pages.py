@@ -7,7 +7,7 @@ import string
 from flask import Blueprint, flash, redirect, render_template, request, url_for
 from flask.typing import ResponseReturnValue
 
-from pytest_potato_eval.config.matrix import base_name
+from pytest_potato_eval.config.loading import base_name
 from pytest_potato_eval.errors import NotFoundError
 from pytest_potato_eval.gate import Baseline
 from pytest_potato_eval.gate.notes import origin_notes

@@ -11,9 +11,8 @@ from typing import Any
 
 import click
 
-from pytest_potato_eval.cli.delivery import run_options
-from pytest_potato_eval.cli.output import json_option, print_json, say
-from pytest_potato_eval.cli.suite_tests import from_root, tests_option
+from pytest_potato_eval.cli.gating.delivery import from_root, run_options, tests_option
+from pytest_potato_eval.cli.io import json_option, print_json, say
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.pipeline.estimate import Estimate, Span, estimate
 from pytest_potato_eval.pipeline.marked_suites import with_marked_suites

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import gc
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import Any
 
 import click
 
-from pytest_potato_eval.cli.delivery import Delivery, delivery_options, run_options
+from pytest_potato_eval.cli.gating.delivery import Delivery, delivery_options, run_options
 from pytest_potato_eval.pipeline.options import FLAGS, RunOptions
 from pytest_potato_eval.pipeline.project import (
     Project,
@@ -22,7 +21,7 @@ from pytest_potato_eval.pipeline.project import (
     unused_dataset,
 )
 from pytest_potato_eval.pipeline.running import RunInterrupted, SuiteRun
-from pytest_potato_eval.reports.progress import progress
+from pytest_potato_eval.reports.terminal import progress
 
 
 @click.command("run")
@@ -33,7 +32,6 @@ def command(
     datasets: Sequence[str], report: Sequence[Path], junitxml: Path | None, as_json: bool, **given: Any
 ) -> int:
     """Run and gate the suites in potato.yaml that use a dataset, or one suite by its name."""
-    gc.freeze()  # The collector need not walk what our imports made. The app is imported later.
     delivery = Delivery(report, junitxml, as_json)
     project, verdicts = Project.find(), []
     try:

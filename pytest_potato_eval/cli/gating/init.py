@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 from pathlib import Path
 
 import click
 
-from pytest_potato_eval.cli import starter_ci
-from pytest_potato_eval.cli.output import say
+from pytest_potato_eval.cli.io import say
 from pytest_potato_eval.config import FILE_NAME, Config
 from pytest_potato_eval.datasets import read_examples
 from pytest_potato_eval.errors import ConflictError, PotatoEvalError
 from pytest_potato_eval.store import Store
 
-_STARTER = Path(__file__).with_name("starter")
+_STARTER = Path(__file__).parents[1] / "starter"
 _DATASET, _TAG = "starter", "prod"
 _EXAMPLES = "starter_examples.jsonl"
 _FILES = {
@@ -31,15 +31,21 @@ Next:
 
 After you edit the examples:
   potato-eval dataset import {_DATASET} {_EXAMPLES} --tag {_TAG}"""
+_ACTION = "OWNER/REPO@REF"
+_WORKFLOWS = {"github": ".github/workflows/evals.yml", "gitlab": ".gitlab-ci.yml"}
+
+_TEMPLATES = _STARTER / "ci"
+_TEMPLATE = {"github": "github/baseline-in-git.yml", "gitlab": "gitlab-ci.yml"}
+_INSTALL = "pip install -r requirements.txt"
 
 
 @click.command("init")
 @click.option(
     "--ci",
-    type=click.Choice(list(starter_ci.PATHS)),
+    type=click.Choice(list(_WORKFLOWS)),
     help="Write a CI workflow too. Where there is a potato.yaml, write only the workflow.",
 )
-@click.option("--action", metavar=starter_ci.ACTION, help="The GitHub action that the workflow uses.")
+@click.option("--action", metavar=_ACTION, help="The GitHub action that the workflow uses.")
 def command(ci: str | None, action: str | None) -> None:
     """Write a starter suite in this folder. Nothing is overwritten."""
     root = Path.cwd()
@@ -48,18 +54,18 @@ def command(ci: str | None, action: str | None) -> None:
     if ci is None:
         _write_suite(root)
         return
-    name, action = starter_ci.PATHS[ci], action or starter_ci.ACTION
-    text = starter_ci.workflow(ci, root, action)
+    name, action = _WORKFLOWS[ci], action or _ACTION
+    text = _workflow(ci, root, action)
     if os.path.lexists(root / name):
         raise ConflictError(
-            f"init would overwrite {name}, so it wrote nothing. Copy the job from {starter_ci.TEMPLATES}."
+            f"init would overwrite {name}, so it wrote nothing. Copy the job from {_TEMPLATES}."
         )
     if not (root / FILE_NAME).exists():
         _write_suite(root)
     (root / name).parent.mkdir(parents=True, exist_ok=True)
     (root / name).write_text(text, encoding="utf-8")
     say(f"Wrote {name}")
-    say(starter_ci.next_steps(ci, action))
+    say(_next_steps(ci, action))
 
 
 def _write_suite(root: Path) -> None:
@@ -89,3 +95,33 @@ def _refuse_clashes(root: Path, store: Store) -> None:
         raise ConflictError(
             f"init would overwrite {', '.join(clashes)}, so it wrote nothing. Try it in an empty folder."
         )
+
+
+def _workflow(ci: str, root: Path, action: str) -> str:
+    """The text of the workflow for the project in `root`."""
+    if not re.fullmatch(r"[\w.-]+/[\w./-]+@[\w./-]+", action):
+        raise PotatoEvalError(f"--action: give it as {_ACTION}, not {action!r}.")
+    top = next((folder for folder in (root, *root.parents) if (folder / ".git").exists()), root)
+    if top != root:
+        raise PotatoEvalError(
+            f"init --ci writes a workflow for a project at the top of its repository, which is {top}. "
+            f"For one in a subfolder, copy and edit {_TEMPLATES / _TEMPLATE[ci]}."
+        )
+    own = {"requirements.txt": " -r requirements.txt", "pyproject.toml": " ."}
+    install = "pip install pytest-potato-eval" + next((own[n] for n in own if (root / n).exists()), "")
+    text = (_TEMPLATES / _TEMPLATE[ci]).read_text(encoding="utf-8")
+    return text.replace(f"{_INSTALL}  # It lists pytest-potato-eval.", install).replace(_ACTION, action)
+
+
+def _next_steps(ci: str, action: str) -> str:
+    steps = [
+        "Record a baseline with `pytest potato.yaml --potato-tag baseline`, and commit eval_store.",
+        f"Check the install step and the model's key in {_WORKFLOWS[ci]}. It runs the suites in potato.yaml.",
+        "The request that adds the gate has no baseline to be judged by. Label it accept-eval-change, and "
+        + ("re-run its job." if ci == "github" else "run a new pipeline."),
+    ]
+    if ci == "github":
+        steps.append("The workflow gates the branches main and master. Name yours there if it is another.")
+        if action == _ACTION:
+            steps.insert(0, f"Replace {_ACTION} in the workflow with the action's repository and version.")
+    return "\n".join(["\nTo gate CI:", *(f"- {step}" for step in steps)])

@@ -3,17 +3,28 @@
 from __future__ import annotations
 
 import dataclasses
+from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import click
 
-from pytest_potato_eval.cli.automation import apply_rules
-from pytest_potato_eval.cli.file_options import FILE, file_options, tag_option
-from pytest_potato_eval.cli.labels import method_option
-from pytest_potato_eval.cli.output import json_option, print_json, print_table, say
+from pytest_potato_eval.cli.io import (
+    FILE,
+    file_options,
+    json_option,
+    print_json,
+    print_table,
+    say,
+    tag_option,
+    warn,
+)
+from pytest_potato_eval.cli.production.labels import method_option
 from pytest_potato_eval.curation import annotation_status, curating, instances
+from pytest_potato_eval.curation.automation import outcomes
+from pytest_potato_eval.curation.automation.acting import Automation
+from pytest_potato_eval.curation.automation.rules import is_enabled
 from pytest_potato_eval.curation.curating import Curated
 from pytest_potato_eval.curation.queue import Queue, set_paused
 from pytest_potato_eval.curation.traces import logs
@@ -196,3 +207,29 @@ def tag_and_report(store: Store, curated: Curated, tags: Iterable[str]) -> None:
     for tag in tags:
         store.tag_version(curated.dataset, tag, curated.version.version_id)
         say(f"Tagged {curated.version.version_id} as {tag}.")
+
+
+def apply_rules(project: Project, *, wait_for_spans: bool = True) -> bool:
+    """Act on the pending traces and say what fired. Return whether every action succeeded."""
+    made = Automation(project).act(wait_for_spans=wait_for_spans)
+    if not is_enabled(project.config):
+        return True
+    failed = [row for row in made if row["status"] == "error"]
+    done = Counter(
+        f"{row['rule']}: {row['action']} {row['target']}".strip() for row in made if row["status"] == "ok"
+    )
+    for action, count in done.items():
+        say(f"Rule {action} on {plural(count, 'trace')}.")
+    if not made:
+        say("No rule had anything to do.")
+    if failed:
+        first = "{rule} on {trace_id}: {detail}".format(**failed[0])
+        warn(
+            [f"{plural(len(failed), 'action')} failed. `traces automate` tries again. The first was {first}"]
+        )
+    status = outcomes.status(project)
+    if status["pending"]:
+        say(f"The rules are waiting for more spans of {plural(status['pending'], 'trace')}.")
+    for rule in status["rules"]:
+        warn(f"rule {rule['name']} tests {field}, which no trace has had." for field in rule["unseen_fields"])
+    return not failed

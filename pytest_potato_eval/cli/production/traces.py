@@ -5,17 +5,31 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import click
 
-from pytest_potato_eval.cli import automation, trace_search
-from pytest_potato_eval.cli.file_options import FILE, encoding_option, tag_option
-from pytest_potato_eval.cli.output import json_option, print_json, print_table, say, warn
-from pytest_potato_eval.cli.review import tag_and_report
+from pytest_potato_eval.cli.io import (
+    FILE,
+    encoding_option,
+    json_option,
+    print_json,
+    print_table,
+    say,
+    tag_option,
+    warn,
+)
+from pytest_potato_eval.cli.production.review import apply_rules, tag_and_report
 from pytest_potato_eval.curation import annotation_status
+from pytest_potato_eval.curation.automation import outcomes
+from pytest_potato_eval.curation.automation.acting import Automation
 from pytest_potato_eval.curation.curating import put_examples
+from pytest_potato_eval.curation.pruning import prune_traces
+from pytest_potato_eval.curation.search import searching
+from pytest_potato_eval.curation.search.vectors import Vectors
 from pytest_potato_eval.curation.traces import importing
 from pytest_potato_eval.curation.traces.importing import ANY_SCORE, Harvest
+from pytest_potato_eval.curation.traces.inbox import listed_traces
 from pytest_potato_eval.curation.traces.spans import TraceError
 from pytest_potato_eval.curation.traces.trace_files import read_file
 from pytest_potato_eval.curation.traces.values import number
@@ -28,10 +42,6 @@ from pytest_potato_eval.text import plural, some
 @click.group("traces")
 def command() -> None:
     """Turn production traces into examples."""
-
-
-for _subcommand in (automation.automate, automation.prune, trace_search.search, trace_search.slices):
-    command.add_command(_subcommand)
 
 
 def _limits(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> dict[str, float]:
@@ -137,3 +147,85 @@ def _read(files: tuple[Path, ...], encoding: str | None) -> importing.Traces:
 
 def _counts(names: Iterable[str]) -> str:
     return ", ".join(f"{name}: {count:,}" for name, count in Counter(names).most_common())
+
+
+@command.command()
+@click.argument("query", required=False)
+@click.option("--anchor-id", metavar="ID", help="Instead of a query: find traces like this one.")
+@click.option("--slice", metavar="NAME", help="Instead of a query: list a saved slice's members.")
+@click.option("--top-k", type=int, metavar="N", help="The most results. Default: 10, or all of a slice.")
+@click.option("--threshold", type=float, metavar="COSINE", help="Leave out traces less similar than this.")
+@click.option("--save", metavar="NAME", help="Save the search as a slice, which new traces join.")
+@click.option("--to-dataset", metavar="NAME", help="Add the results to a dataset, without near-duplicates.")
+@click.option(
+    "--duplicate-at",
+    default=searching.DUPLICATE_AT,
+    show_default=True,
+    metavar="COSINE",
+    help="Tasks this similar are near-duplicates.",
+)
+@json_option
+def search(
+    save: str | None, to_dataset: str | None, duplicate_at: float, as_json: bool, **asked: Any
+) -> None:
+    """Find the ingested traces nearest in meaning to a text or to another trace."""
+    wanted = searching.Search(**asked)
+    vectors = Vectors(Project.find())
+    hits = searching.find(vectors, wanted)
+    if as_json:
+        print_json({"results": hits})
+    elif hits:
+        print_table(
+            ["id", "score", "text"], ([hit["id"], f"{hit['score']:.3f}", hit["text"]] for hit in hits)
+        )
+    else:
+        say("No ingested trace matches.")
+    if save:
+        searching.save_slice(vectors, save, wanted)
+        say(f"Saved the slice {save}.", err=as_json)
+    if to_dataset:
+        curated, repeats = searching.send_to_dataset(vectors, to_dataset, wanted, duplicate_at)
+        say("\n".join([*curated.lines(), f"Left out {plural(len(repeats), 'near-duplicate')}."]), err=as_json)
+
+
+@command.command()
+@click.option("--delete", metavar="NAME", help="Delete this slice. Its traces stay.")
+def slices(delete: str | None) -> None:
+    """List the saved searches."""
+    store = Project.find().store
+    if delete:
+        searching.delete_slice(store, delete)
+        say(f"Deleted the slice {delete}.")
+    elif saved := searching.slices(store):
+        columns = ("name", "threshold", "text")
+        print_table(columns, ([row[column] for column in columns] for row in saved))
+    else:
+        say("There is no slice yet. Save one with `potato-eval traces search --save NAME`.")
+
+
+@command.command()
+@click.option("--all", "everything", is_flag=True, help="Also apply the rules to every earlier trace.")
+def automate(everything: bool) -> None:
+    """Apply the automation rules to pending traces now, and try failed actions again."""
+    project = Project.find()
+    automation, store = Automation(project), project.store
+    if not automation.rules:
+        raise PotatoEvalError(f"{project.config.path} has no enabled rules under `automation`.")
+    automation.pending.note(
+        (row["id"] for row in listed_traces(store))
+        if everything
+        else (row["trace_id"] for row in outcomes.stored_outcomes(store) if row["status"] == "error")
+    )
+    if not apply_rules(project, wait_for_spans=False):
+        raise PotatoEvalError("Some actions failed. Their traces are still stored.")
+
+
+@command.command()
+@click.option("--older-than", required=True, type=click.IntRange(0), metavar="DAYS", help="0 means all.")
+@click.option("--dry-run", is_flag=True, help="Only say what would be removed.")
+def prune(older_than: int, dry_run: bool) -> None:
+    """Remove old ingested traces. Datasets keep their copies."""
+    removed, spared = prune_traces(Project.find(), older_than, dry_run=dry_run)
+    say(f"{'Would remove' if dry_run else 'Removed'} {plural(removed, 'trace')}.")
+    if spared:
+        say(f"Kept {plural(spared, 'old trace')} with labels, in an annotator's hands or awaiting the rules.")

@@ -11,9 +11,8 @@ from typing import Any
 
 import click
 
-from pytest_potato_eval.cli.delivery import run_options
-from pytest_potato_eval.cli.output import json_option, print_json, print_table, say, warn
-from pytest_potato_eval.cli.suite_tests import from_root, tests_option
+from pytest_potato_eval.cli.gating.delivery import from_root, run_options, tests_option
+from pytest_potato_eval.cli.io import json_option, print_json, print_table, say, warn
 from pytest_potato_eval.gate import MetricVerdict
 from pytest_potato_eval.pipeline.drift.recheck import Recheck, check_commit, choose, drops, recheck
 from pytest_potato_eval.pipeline.drift.rerun import PASSED_OPTIONS

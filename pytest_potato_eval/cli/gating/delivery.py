@@ -11,11 +11,13 @@ from typing import Any, TypeVar
 
 import click
 
-from pytest_potato_eval.cli.output import json_option, print_json
+from pytest_potato_eval.cli.io import json_option, print_json
 from pytest_potato_eval.gate import Verdict
 from pytest_potato_eval.gate.side_by_side import SideBySide
 from pytest_potato_eval.pipeline.combinations import tables_for
 from pytest_potato_eval.pipeline.options import FLAGS
+from pytest_potato_eval.pipeline.project import Project
+from pytest_potato_eval.reports.cases import render_junit
 from pytest_potato_eval.reports.data import report_json
 from pytest_potato_eval.reports.report_files import (
     clear_report_file,
@@ -86,8 +88,6 @@ class Delivery:
                     click.secho(line.text, fg=line.colour, bold=line.bold)
         write_reports(self.report, verdicts, store, tables)
         if self.junitxml:
-            from pytest_potato_eval.reports.junit import render_junit
-
             write_report_file(self.junitxml, render_junit(verdicts))
         if os.environ.get("GITHUB_ACTIONS"):
             from pytest_potato_eval.reports.github_runner import publish
@@ -95,3 +95,13 @@ class Delivery:
             # The runner reads both streams.
             publish(verdicts, sys.stderr if self.as_json else sys.stdout, tables)
         return int(any(verdict.failed for verdict in verdicts))
+
+
+tests_option = click.option(
+    "--tests", multiple=True, metavar="PATH", help="Where pytest should look for marked suites. Repeatable."
+)
+
+
+def from_root(project: Project, tests: Sequence[str]) -> list[str]:
+    """The paths relative to the project's folder, in which pytest is started."""
+    return [os.path.relpath(Path(path).resolve(), project.config.root.resolve()) for path in tests]

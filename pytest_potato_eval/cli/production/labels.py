@@ -9,8 +9,7 @@ from typing import Any
 
 import click
 
-from pytest_potato_eval.cli.file_options import FILE, file_options
-from pytest_potato_eval.cli.output import json_option, print_json, print_table, say
+from pytest_potato_eval.cli.io import FILE, file_options, json_option, print_json, print_table, say
 from pytest_potato_eval.curation import judge_agreement
 from pytest_potato_eval.curation.consensus import METHODS, Consensus, find_consensus
 from pytest_potato_eval.curation.instances import list_instances
@@ -18,7 +17,6 @@ from pytest_potato_eval.curation.label_files import read_labels
 from pytest_potato_eval.curation.schemes import Scheme, configured_schemes
 from pytest_potato_eval.curation.stored_labels import group_by_scheme, put_labels
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
-from pytest_potato_eval.jsonvalues import gc_paused
 from pytest_potato_eval.pipeline.baselines import find_experiment
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.text import plural, some
@@ -75,21 +73,18 @@ def import_file(file: Path, scheme: str | None, **options: Any) -> None:
 @file_options
 def consensus(file: Path, method: str, scheme: str | None, as_json: bool, **options: Any) -> None:
     """Compute the consensus of a file's labels, treating them as choices. It needs no project."""
-    with gc_paused():
-        groups = group_by_scheme(read_labels(file, {}, scheme, note=_note, **options))
-        if scheme is None and len(groups) > 1:
-            raise PotatoEvalError(
-                f"{file} has several schemes. Choose one with --scheme: {some(list(groups))}."
-            )
-        if (name := scheme or next(iter(groups))) not in groups:
-            raise PotatoEvalError(f"{file} has no scheme {name!r}.{did_you_mean(name, groups)}")
-        found = find_consensus(groups[name], Scheme(name=name), method)
-        if not found.converged:
-            _note("Dawid-Skene did not converge. These are its last estimates.")
-        if as_json:
-            click.echo(json.dumps(found.to_json()))  # Not indented: that is slow for large files.
-        else:
-            _print_consensus(found)
+    groups = group_by_scheme(read_labels(file, {}, scheme, note=_note, **options))
+    if scheme is None and len(groups) > 1:
+        raise PotatoEvalError(f"{file} has several schemes. Choose one with --scheme: {some(list(groups))}.")
+    if (name := scheme or next(iter(groups))) not in groups:
+        raise PotatoEvalError(f"{file} has no scheme {name!r}.{did_you_mean(name, groups)}")
+    found = find_consensus(groups[name], Scheme(name=name), method)
+    if not found.converged:
+        _note("Dawid-Skene did not converge. These are its last estimates.")
+    if as_json:
+        click.echo(json.dumps(found.to_json()))  # Not indented: that is slow for large files.
+    else:
+        _print_consensus(found)
 
 
 @command.command()

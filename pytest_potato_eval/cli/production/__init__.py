@@ -1,0 +1,1 @@
+"""The commands that turn production traces and human labels into tests."""
