@@ -14,12 +14,13 @@ if TYPE_CHECKING:
     from pytest_potato_eval.api import run_suite
     from pytest_potato_eval.errors import PotatoEvalError
     from pytest_potato_eval.evaluators import EvaluationResult
+    from pytest_potato_eval.hooks import hookimpl
     from pytest_potato_eval.records import Example
     from pytest_potato_eval.runner.trials import TargetResult
     from pytest_potato_eval.store import Store
 
 __version__ = "0.2.0"
-__all__ = ["EvaluationResult", "Example", "PotatoEvalError", "Store", "TargetResult", "run_suite"]
+__all__ = ["EvaluationResult", "Example", "PotatoEvalError", "Store", "TargetResult", "hookimpl", "run_suite"]
 
 _HOMES = {
     "EvaluationResult": "evaluators",
@@ -27,6 +28,7 @@ _HOMES = {
     "PotatoEvalError": "errors",
     "Store": "store",
     "TargetResult": "runner.trials",
+    "hookimpl": "hooks",
     "run_suite": "api",
 }
 

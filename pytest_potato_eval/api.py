@@ -7,13 +7,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from pytest_potato_eval.config.loading import project_folder
 from pytest_potato_eval.config.validation import suite_keys
 from pytest_potato_eval.errors import NotFoundError, PotatoEvalError, did_you_mean
 from pytest_potato_eval.gate import Verdict
+from pytest_potato_eval.hooks import use_project
 from pytest_potato_eval.pipeline.options import FLAGS, RunOptions
 from pytest_potato_eval.pipeline.project import Project, make_suite, merge_settings, suites_named
 from pytest_potato_eval.pipeline.running import SuiteRun
-from pytest_potato_eval.reports.report_files import clear_reports, write_reports
+from pytest_potato_eval.reports.report_files import Outlets
 from pytest_potato_eval.reports.terminal import progress
 from pytest_potato_eval.runner.suite import as_texts, check_python_settings
 
@@ -52,10 +54,11 @@ def run_suite(
     # Some options share their name with a suite's setting. They are taken as settings here.
     flags = [flag.keyword for flag in FLAGS.values() if flag.keyword not in suite_keys()]
     settings = {key: value for key, value in settings.items() if key not in flags}
-    reports = [Path(path).absolute() for path in as_texts(report)]
-    clear_reports(reports)
+    folder = project_folder() if root is None else Path(root).absolute()
+    outlets = Outlets([Path(path).absolute() for path in as_texts(report)], use_project(folder))
+    outlets.prepare()
     options = RunOptions.from_given({keyword: arguments.get(keyword) for keyword in flags})
-    project = Project.find() if root is None else Project.at(Path(root).absolute())
+    project = Project.at(folder)
     configured = project.config.section("suites")
     if "matrix" in settings:
         raise PotatoEvalError(
@@ -76,5 +79,5 @@ def run_suite(
     run = SuiteRun(project, suite, options)
     with progress(name, len(run.plan.order)) as advance:
         verdict = run.run(advance)
-    write_reports(reports, [verdict], project.store)
+    outlets.send([verdict], project.store)
     return verdict

@@ -30,7 +30,7 @@ _FORKS = multiprocessing.get_context("forkserver")
 # Not the plugins: pytest imports those itself, to rewrite their asserts.
 _OURS = (
     "api cli.gating.run cli.gating.experiment evaluators.library.strings evaluators.library.numeric "
-    "evaluators.reach files.yaml pipeline.marked_suites"
+    "evaluators.reach files.yaml"
 )
 _FORKS.set_forkserver_preload(
     [

@@ -7,6 +7,8 @@ import sys
 
 import click
 
+from pytest_potato_eval import hooks
+from pytest_potato_eval.config.loading import project_folder
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.text import printable
 
@@ -48,6 +50,7 @@ class _LazyGroup(click.Group):
 @click.version_option(package_name="pytest-potato-eval")
 def cli() -> None:
     """Gate CI on LLM and agent evaluations."""
+    hooks.use_project(project_folder())
 
 
 def main() -> None:

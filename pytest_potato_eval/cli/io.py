@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -62,6 +63,11 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON."
 def say(text: str = "", *, err: bool = False) -> None:
     """Print text with control characters escaped, since it may come from users' data."""
     click.echo(printable(text), err=err)
+
+
+def stdout_kept_clean() -> contextlib.AbstractContextManager[Any]:
+    """Send what users' code prints to standard error, so that it is no part of the command's output."""
+    return contextlib.redirect_stdout(sys.stderr)
 
 
 def print_json(value: Any) -> None:

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from pytest_potato_eval.config.loading import find_root
+from pytest_potato_eval.config.loading import project_folder
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 
 _loaded: dict[str, Any] = {}
@@ -52,7 +52,7 @@ def load_aggregate(name: str) -> Any:
     """
     if name in _loaded:
         return _loaded[name]
-    root = find_root(Path.cwd()) or Path.cwd()
+    root = project_folder()
     package = name.partition(":")[0].partition(".")[0]
     places = [
         folder / f"{package}{end}" for folder in (root, root / "src") for end in (".py", "/__init__.py")

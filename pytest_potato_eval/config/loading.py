@@ -61,6 +61,12 @@ def find_root(start: Path) -> Path | None:
     return None
 
 
+def project_folder(start: Path | None = None) -> Path:
+    """The root of the project around a folder (default: the current one), or else that folder."""
+    start = (start or Path.cwd()).absolute()
+    return find_root(start) or start
+
+
 def load_config(root: Path) -> Config:
     path = root / FILE_NAME
     if not path.exists():

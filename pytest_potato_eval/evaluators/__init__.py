@@ -31,7 +31,7 @@ if TYPE_CHECKING:
         ToolUseEvaluator,
         TrajectoryMatchEvaluator,
     )
-    from pytest_potato_eval.evaluators.plugins import hookimpl
+    from pytest_potato_eval.hooks import hookimpl
     from pytest_potato_eval.outputs.calls import ToolCall
     from pytest_potato_eval.outputs.reading import extract_tool_calls
 
@@ -73,7 +73,7 @@ __all__ = [
 ]
 
 _MODULES = {cls: f"evaluators.library.{module}" for module, cls in registry.BUILTINS.values()}
-_MODULES.update(ToolCall="outputs.calls", extract_tool_calls="outputs.reading", hookimpl="evaluators.plugins")
+_MODULES.update(ToolCall="outputs.calls", extract_tool_calls="outputs.reading", hookimpl="hooks")
 # A new built-in is exported by its entry in the registry. Listing it above adds its type for editors.
 __all__ += sorted(_MODULES.keys() - set(__all__))
 

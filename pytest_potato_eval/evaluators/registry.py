@@ -13,6 +13,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, overload
 
+from pytest_potato_eval import hooks
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.evaluators.base import Evaluator
 from pytest_potato_eval.evaluators.functions import (
@@ -194,21 +195,31 @@ def _find(name: str) -> Factory:
         module, cls = BUILTINS[name]
         factory: Factory = getattr(importlib.import_module(f"{__package__}.library.{module}"), cls)
         return factory
+    problems = [] if name in _registered else _load_plugins()
     if name not in _registered:
-        _load_plugins()
-    if name not in _registered:
-        raise PotatoEvalError(
-            f"there is no evaluator {name!r}.{did_you_mean(name, [*BUILTINS, *_registered])}"
-        )
+        hint = did_you_mean(name, [*BUILTINS, *_registered])
+        raise PotatoEvalError("\n".join([f"there is no evaluator {name!r}.{hint}", *problems]))
     return _registered[name]
 
 
-@functools.cache
-def _load_plugins() -> None:
-    from pytest_potato_eval.evaluators.plugins import installed_evaluators
+def _load_plugins() -> list[str]:
+    """Register what the plugins offer. Returns the problems that need not end the run."""
+    return list(filter(None, map(_register_offers, hooks.active.implementations("potato_evaluators"))))
 
-    for name, factory in installed_evaluators():
-        register_evaluator(name, factory)
+
+@functools.cache
+def _register_offers(hook: hooks.Hook) -> str | None:
+    try:
+        with hook.naming_errors():
+            for offer in hook.call():
+                for name, factory in dict(offer).items():
+                    register_evaluator(name, factory)
+    except PotatoEvalError as error:
+        if hook.caller:
+            raise
+        hooks.active.warn(str(error))  # With no marker, it may be a helper that only has the hook's name.
+        return str(error)
+    return None
 
 
 def _origin(factory: Factory) -> tuple[str | None, str]:

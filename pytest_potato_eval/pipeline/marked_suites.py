@@ -1,13 +1,16 @@
-"""Reaching suites that are marked tests from a command, which only pytest can collect.
+"""Finding the suites that a command names, whether they are in potato.yaml or are marked tests.
 
-A command starts pytest with this module as an extra plugin, and leaves it a `Request` in a file. The hooks
-below run in that process. They need no import of pytest, so the command never loads it.
+Only pytest can collect a marked test. So a command starts it with the plugin `for_commands`, and leaves that
+a `SuiteRequest` in a file.
 """
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 import os
 import pickle
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -17,11 +20,15 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from pytest_potato_eval.errors import NotFoundError, PotatoEvalError
-from pytest_potato_eval.pipeline.options import FLAGS, RunOptions
-from pytest_potato_eval.pipeline.project import Project, configured_suite, names_of
-from pytest_potato_eval.records import PASSED
+from pytest_potato_eval.pipeline.options import RunOptions
+from pytest_potato_eval.pipeline.project import (
+    Project,
+    configured_suite,
+    suites_named,
+    suites_using,
+    unused_dataset,
+)
 from pytest_potato_eval.runner.suite import Suite
-from pytest_potato_eval.runner.suite_metrics import is_passed
 
 _T = TypeVar("_T")
 _VARIABLE = "POTATO_EVAL_REQUEST"
@@ -30,18 +37,19 @@ SELECTING_KEYS = ("split", "filter", "gate")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
+class SuiteRequest:
     """What a command wants of pytest.
 
     Attributes:
-        names: The suites to keep, by their own names or their datasets'. With none, all are kept.
-        by_name_only: Whether `names` must be whole names of suites.
+        name: The suites to keep, by their own name or their dataset's. With "", all are kept.
+        by_name_only: Whether `name` must be the whole name of a suite.
         options: These replace any options of ours that pytest was given.
         dataset: A stored dataset to run in place of each suite's own.
-        work: Called with the project and each suite, once they are collected. It must be picklable.
+        work: Called with the project and each suite, once they are collected. It must be picklable. The
+            answer is what it returns, by suite. Without it, the answer is each dataset, by test.
     """
 
-    names: Sequence[str]
+    name: str
     by_name_only: bool = True
     options: RunOptions
     dataset: str | None = None
@@ -50,8 +58,39 @@ class Request:
     def command(self, folder: Path, tests: Sequence[str]) -> tuple[list[str], dict[str, str]]:
         """Save the request in `folder`. Returns the command and the variables that carry it out."""
         (folder / "request").write_bytes(pickle.dumps(self))
-        command = [sys.executable, "-m", "pytest", "-p", __name__, "-qq", *tests]
-        return command, {_VARIABLE: str(folder)}
+        command = [sys.executable, "-m", "pytest", "-p", "pytest_potato_eval.plugin.for_commands", "-qq"]
+        return [*command, *tests], {_VARIABLE: str(folder)}
+
+    def ask(self, project: Project, tests: Sequence[str] | None) -> dict[str, Any]:
+        """Have pytest collect, and return its answer. `tests` is None for a command that has no --tests."""
+        with tempfile.TemporaryDirectory(prefix="potato-eval-") as folder:
+            command, variables = self.command(Path(folder), tests or ())
+            ran = subprocess.run(
+                [*command, "--collect-only"],
+                cwd=project.config.root,
+                env={**os.environ, **variables, "POTATO_EVAL_STORE": str(project.store.path)},
+                stdout=subprocess.PIPE,
+                stderr=subprocess.STDOUT,
+                encoding="utf-8",
+                errors="replace",
+            )
+            if not (file := Path(folder, "answer")).exists():
+                hint = "" if tests is None else " To collect only some files, give --tests PATH."
+                raise PotatoEvalError(
+                    f"pytest could not collect the marked tests.{hint}\n{ran.stdout[-3000:]}"
+                )
+            answer: dict[str, Any] | PotatoEvalError = pickle.loads(file.read_bytes())
+        if isinstance(answer, PotatoEvalError):
+            raise answer
+        return answer
+
+    @staticmethod
+    def received() -> SuiteRequest:
+        request: SuiteRequest = pickle.loads(Path(os.environ[_VARIABLE], "request").read_bytes())
+        return request
+
+    def answer(self, answer: dict[str, Any] | PotatoEvalError) -> None:
+        Path(os.environ[_VARIABLE], "answer").write_bytes(pickle.dumps(answer))
 
 
 def with_suite(
@@ -61,124 +100,70 @@ def with_suite(
     tests: Sequence[str],
     work: Callable[[Project, Suite], _T],
 ) -> _T:
-    """Call `work` with today's suite of this name, whether it is in potato.yaml or is a marked test."""
+    """Call `work` with today's suite of this name."""
     if name in project.config.section("suites"):
         return work(project, configured_suite(project, name, options))
-    if found := with_marked_suites(project, [name], options, tests, work, by_name_only=True):
-        return found[name]
-    raise NotFoundError(f"neither {project.config.path} nor any marked test has the suite {name!r}.")
+    found: dict[str, _T] = SuiteRequest(name=name, options=options, work=work).ask(project, tests)
+    if not found:
+        raise NotFoundError(f"neither {project.config.path} nor any marked test has the suite {name!r}.")
+    return found[name]
 
 
-def with_marked_suites(
+def with_suites(
     project: Project,
-    names: Sequence[str],
     options: RunOptions,
-    tests: Sequence[str],
-    work: Callable[[Project, Suite], _T],
-    *,
-    by_name_only: bool = False,
-) -> dict[str, _T]:
-    """What `work` returns for each marked suite, by name. No test runs, and no fixture is set up."""
-    with tempfile.TemporaryDirectory(prefix="potato-eval-") as folder:
-        request = Request(names=names, by_name_only=by_name_only, options=options, work=work)
-        command, variables = request.command(Path(folder), tests)
-        ran = subprocess.run(
-            [*command, "--collect-only"],
-            cwd=project.config.root,
-            env={**os.environ, **variables, "POTATO_EVAL_STORE": str(project.store.path)},
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            encoding="utf-8",
-            errors="replace",
-        )
-        if not (file := Path(folder, "answer")).exists():
-            raise PotatoEvalError(
-                "pytest could not collect the marked tests. To collect only some files, give --tests PATH.\n"
-                + ran.stdout[-3000:]
-            )
-        answer: dict[str, _T] | PotatoEvalError = pickle.loads(file.read_bytes())
-    if isinstance(answer, PotatoEvalError):
-        raise answer
-    return answer
+    work: Callable[[RunOptions, Project, Suite], _T],
+    tests: Sequence[str] = (),
+    pytest_flags: Sequence[str] | None = None,
+) -> list[_T]:
+    """Call `work` with each suite that `options.datasets` names, by its dataset or by its own name.
+
+    With no names, that is every suite. Marked tests count where potato.yaml has no such suite, or where
+    `tests` says where to look. Work that needs their fixtures gives `pytest_flags`, and a marked test is then
+    an error that gives the pytest command to run it.
+    """
+    configured, found = list(project.config.section("suites")), {}
+    plain = dataclasses.replace(options, datasets=())
+    for name, ref in options.dataset_refs().items() or [("", None)]:
+        at_ref = functools.partial(_work_at, ref, plain, work)
+        names = (suites_using(project, {name: ref}) or suites_named(project, name)) if name else configured
+        own = {suite: at_ref(project, configured_suite(project, suite, plain)) for suite in names}
+        if pytest_flags is not None and not own:
+            _refer_to_pytest(project, name, ref, pytest_flags)
+        elif tests or not own:
+            request = SuiteRequest(name=name, by_name_only=False, options=plain, work=at_ref)
+            own.update(request.ask(project, tests))
+        if not own and name:
+            raise unused_dataset(project, name, configured)
+        if not own:
+            raise PotatoEvalError(f"there is no suite, in {project.config.path} or as a marked test.")
+        found.update(own)
+    return list(found.values())
 
 
-def _request() -> Request:
-    request: Request = pickle.loads(Path(os.environ[_VARIABLE], "request").read_bytes())
-    return request
+def _work_at(
+    ref: str | None,
+    options: RunOptions,
+    work: Callable[[RunOptions, Project, Suite], _T],
+    project: Project,
+    suite: Suite,
+) -> _T:
+    datasets = (_at(suite.dataset, ref),) if ref else ()
+    return work(dataclasses.replace(options, datasets=datasets), project, suite)
 
 
-def _answer(answer: Any) -> None:
-    Path(os.environ[_VARIABLE], "answer").write_bytes(pickle.dumps(answer))
+def _at(dataset: str, ref: str) -> str:
+    return f"{dataset.partition('@')[0]}@{ref}"
 
 
-_failed_collectors: list[str] = []
-
-
-def pytest_configure(config: Any) -> None:
-    options = _request().options
-    for name, flag in FLAGS.items():
-        value = getattr(options, name)
-        if name == "shard" and value:
-            value = f"{value[0]}/{value[1]}"
-        setattr(config.option, f"potato_{flag.keyword}", list(value) if flag.is_repeatable else value)
-
-
-def pytest_generate_tests(metafunc: Any) -> None:
-    marks = list(metafunc.definition.iter_markers("potato_suite"))
-    keys = {key for mark in marks for key in mark.kwargs}
-    entries = [entry for mark in marks for entry in mark.kwargs.get("evaluators", ())]
-    # An ordinary test's examples are its own parameters, which pair with the baseline's by their values.
-    is_ordinary = "dataset" not in keys and any(map(is_passed, entries or [PASSED]))
-    if not is_ordinary and (dataset := _request().dataset):
-        for mark in marks:
-            for key in SELECTING_KEYS:
-                mark.kwargs.pop(key, None)
-            mark.kwargs["dataset"] = dataset
-
-
-def pytest_collectreport(report: Any) -> None:
-    if report.failed:
-        _failed_collectors.append(report.nodeid)
-
-
-def pytest_collection_modifyitems(items: list[Any]) -> None:
-    request = _request()
-    slots = {
-        item: getattr(item, "potato_slot", None) or item.callspec.params.get("potato_slot")
-        for item in items
-        if hasattr(item, "callspec")
-    }
-    kept = [
-        item
-        for item, slot in slots.items()
-        if hasattr(slot, "definition") and _is_named(slot.definition.suite, item.callspec.id, request)
-    ]
-    # A marker with a mistake has no name to match. Keep it if it may be the one, so that it is reported.
-    invalid = [item for item, slot in slots.items() if isinstance(slot, Exception)]
-    items[:] = kept if kept and request.names else [*kept, *invalid]
-    if not items and not _failed_collectors:
-        _answer({})
-
-
-def _is_named(suite: Suite, parameters: str, request: Request) -> bool:
-    """Each combination of a test's own parameters is a suite, whose name ends with them in brackets."""
-    names, datasets = request.names, () if request.by_name_only else names_of(suite.dataset)
-    variants = (name[len(suite.name) + 1 : -1] for name in names if name.startswith(f"{suite.name}["))
-    return (
-        not names
-        or not {suite.name, *datasets}.isdisjoint(names)
-        or any(parameters.startswith(f"{variant}-") for variant in variants)
-    )
-
-
-def pytest_collection_finish(session: Any) -> None:
-    request = _request()
-    if request.work is None or not session.items or _failed_collectors:
-        return
-    plugins = session.config.pluginmanager.get_plugins()
-    jobs = next(plugin.jobs for plugin in plugins if type(plugin).__module__.endswith("plugin.collection"))
-    chosen = [job for job in jobs if job.suite.name in request.names or not request.by_name_only]
+def _refer_to_pytest(project: Project, name: str, ref: str | None, flags: Sequence[str]) -> None:
+    """If marked tests have this name, raise an error with the command that runs them."""
+    lack = f"{project.config.path} has no suite{f' for {name!r}' * bool(name)}"
     try:
-        _answer({job.suite.name: request.work(job.invocation.project, job.suite) for job in chosen})
+        marked = SuiteRequest(name=name, by_name_only=False, options=RunOptions()).ask(project, None)
     except PotatoEvalError as error:
-        _answer(PotatoEvalError(str(error)))
+        raise PotatoEvalError(f"{lack}, and {error}") from None
+    if marked:
+        datasets = [f"--potato-dataset={_at(dataset, ref)}" for dataset in set(marked.values()) if ref]
+        command = shlex.join(["pytest", *map(os.path.relpath, marked), *datasets, *flags])
+        raise PotatoEvalError(f"{lack}, but a marked test has. Only pytest can run that:\n\n  {command}")

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path, PurePath
 from typing import Any
 
-from pytest_potato_eval.config import FILE_NAME, Config, find_root, load_config
-from pytest_potato_eval.config.loading import base_name
+from pytest_potato_eval.config import FILE_NAME, Config, load_config
+from pytest_potato_eval.config.loading import base_name, project_folder
 from pytest_potato_eval.datasets import DATASET_SUFFIXES, parse_ref
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.gate.rules import RULES
@@ -34,8 +34,7 @@ class Project:
     @classmethod
     def find(cls, start: Path | None = None) -> Project:
         """The project around a folder (default: the current one), or a new one in it."""
-        start = (start or Path.cwd()).absolute()
-        return cls.at(find_root(start) or start)
+        return cls.at(project_folder(start))
 
     @property
     def models(self) -> ModelSettings:

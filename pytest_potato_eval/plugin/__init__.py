@@ -2,6 +2,8 @@
 
 Every pytest run in the environment loads this module, so it imports only pytest, our options and `internals`.
 The rest of the plugin is registered once a run turns out to have a suite: start reading at `roles`.
+
+PYTEST_DONT_REWRITE: `for_commands` imports this before pytest does, which must give no warning.
 """
 
 from __future__ import annotations

@@ -85,7 +85,7 @@ class Collection:
     @pytest.hookimpl(wrapper=True, tryfirst=True)
     def pytest_collection_modifyitems(self, items: list[pytest.Item]) -> Generator[None]:
         known_suites = {
-            suite_name(*_group(item, slot)) for item in items if isinstance(slot := _slot(item), Slot)
+            suite_name(*group_of(item, slot)) for item in items if isinstance(slot := slot_of(item), Slot)
         }
         yield  # Plan last of all, after every plugin has deselected and shuffled.
         try:
@@ -106,7 +106,7 @@ class Collection:
         order: list[pytest.Item | tuple[Definition, str]] = []
         exempt: dict[int, bool] = {}
         for item in items:
-            slot = _slot(item)
+            slot = slot_of(item)
             if slot is None or not isinstance(item, pytest.Function) or _is_exempt(item):
                 order.append(item)
                 if isinstance(slot, Slot) and slot.definition.cases:
@@ -114,7 +114,7 @@ class Collection:
                 continue
             if isinstance(slot, Exception):
                 raise slot
-            group = _group(item, slot)
+            group = group_of(item, slot)
             if group not in groups:
                 order.append(group)
             groups.setdefault(group, []).append((item, slot))
@@ -161,11 +161,11 @@ class Collection:
             )
 
 
-def _slot(item: pytest.Item) -> Slot | Exception | None:
+def slot_of(item: pytest.Item) -> Slot | Exception | None:
     return getattr(item, arguments.SLOT, None) or internals.parameters(item).get(arguments.SLOT)
 
 
-def _group(item: pytest.Item, slot: Slot) -> tuple[Definition, str]:
+def group_of(item: pytest.Item, slot: Slot) -> tuple[Definition, str]:
     """Which suite an item is in. Beside a dataset, each combination of parameters is a suite."""
     return slot.definition, "" if slot.definition.cases else "-".join(internals.parameter_ids(item)[:-1])
 

@@ -29,7 +29,6 @@ from pytest_potato_eval.plugin.repeated_errors import fold_repeated_errors
 from pytest_potato_eval.plugin.shortcut import PHASES
 from pytest_potato_eval.records import ExampleResult
 from pytest_potato_eval.reports.cases import GateCase, gate_cases
-from pytest_potato_eval.reports.report_files import write_reports
 from pytest_potato_eval.reports.side_by_side import table_lines
 from pytest_potato_eval.reports.terminal import render
 from pytest_potato_eval.text import one_line, plural
@@ -117,7 +116,7 @@ class Controller:
         if self._verdicts:
             store = self._invocation.project.store
             self._tables = tables_for(self._verdicts, store)
-            write_reports(self._invocation.reports, self._verdicts, store, self._tables)
+            self._invocation.outlets.send(self._verdicts, store, self._tables)
 
     @pytest.hookimpl(trylast=True)
     def pytest_sessionfinish(self, session: pytest.Session) -> None:

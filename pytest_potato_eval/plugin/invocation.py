@@ -1,4 +1,4 @@
-"""Working out the project, the options and the report files of this pytest run."""
+"""Working out the project, the options, the report files and the plugins of this pytest run."""
 
 from __future__ import annotations
 
@@ -6,9 +6,11 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from types import ModuleType
 
 import pytest
 
+from pytest_potato_eval import hooks
 from pytest_potato_eval.config import find_root
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.pipeline.options import RunOptions
@@ -21,22 +23,65 @@ from pytest_potato_eval.plugin.arguments import (
     given_options,
     suite_files,
 )
+from pytest_potato_eval.reports.report_files import Outlets, potato_report_formats
 from pytest_potato_eval.text import printable
+
+_CONFTESTS = "potato_conftests"
 
 
 @dataclass(frozen=True)
 class Invocation:
-    """What the command line asked for. `reports` holds the report files as absolute paths."""
+    """What the command line asked for."""
 
     project: Project
     options: RunOptions
-    reports: list[Path]
+    outlets: Outlets
 
     @classmethod
     def read(cls, config: pytest.Config) -> Invocation:
-        options = RunOptions.from_given(given_options(config))
-        reports = [config.invocation_params.dir / name for name in options.reports]
-        return cls(_find_project(config, options), options, reports)
+        """Where this process will report, it also deletes an earlier run's reports, even if it raises."""
+        plugins = hooks.active = hooks.Plugins(in_pytest=True)
+        config.pluginmanager.register(_Conftests(config, plugins))
+        outlets = Outlets([config.invocation_params.dir / n for n in config.option.potato_report], plugins)
+        try:
+            options = RunOptions.from_given(given_options(config))
+            project = _find_project(config, options)
+            plugins.root = None if config.option.noconftest else project.config.root
+        finally:
+            if not internals.is_worker(config) and not internals.is_dry_run(config):
+                if plugins.root and {path.suffix for path in outlets.paths} - set(potato_report_formats()):
+                    # pytest loads the conftest.py of a subfolder only when it collects there.
+                    for path in hooks.conftests_under(plugins.root):
+                        plugins.add_conftest(path, only=["potato_report_formats"])
+                outlets.prepare()
+        return cls(project, options, outlets)
+
+
+class _Conftests:
+    """Hands our plugins each module that pytest loads, and shows their warnings.
+
+    The xdist controller collects nothing, so it learns from each worker which conftest.py files there are.
+    """
+
+    def __init__(self, config: pytest.Config, plugins: hooks.Plugins) -> None:
+        self._plugins = plugins
+        self._loaded: list[str] = internals.worker_output(config).setdefault(_CONFTESTS, [])
+
+    def pytest_plugin_registered(self, plugin: object) -> None:
+        if isinstance(plugin, ModuleType) and (file := getattr(plugin, "__file__", None)):
+            self._plugins.add_module(Path(file), plugin)
+            if Path(file).name == "conftest.py":
+                self._loaded.append(file)
+
+    @pytest.hookimpl(optionalhook=True)
+    def pytest_testnodedown(self, node: object) -> None:
+        for file in internals.worker_output(node).get(_CONFTESTS, ()):
+            self._plugins.add_conftest(Path(file))
+
+    @pytest.hookimpl(trylast=True)
+    def pytest_terminal_summary(self, terminalreporter: pytest.TerminalReporter) -> None:
+        for warning in self._plugins.warnings:
+            terminalreporter.line(warning, yellow=True)
 
 
 def _find_project(config: pytest.Config, options: RunOptions) -> Project:

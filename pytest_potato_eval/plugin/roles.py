@@ -16,7 +16,6 @@ from pytest_potato_eval.plugin.execution import Execution
 from pytest_potato_eval.plugin.invocation import Invocation, usage_errors
 from pytest_potato_eval.plugin.scheduling import keep_examples_together
 from pytest_potato_eval.plugin.transport import Receiver, Sender
-from pytest_potato_eval.reports.report_files import clear_reports
 
 
 class Roles:
@@ -27,8 +26,6 @@ class Roles:
         self._is_dry = internals.is_dry_run(config)
         self._is_worker = is_worker = internals.is_worker(config)
         with usage_errors(config):
-            if not is_worker and not self._is_dry:
-                clear_reports([config.invocation_params.dir / name for name in config.option.potato_report])
             self._invocation = invocation = Invocation.read(config)
         self.collection = Collection(config, invocation)
         self._sink = Sender() if is_worker else Controller(config, invocation)

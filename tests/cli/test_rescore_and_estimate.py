@@ -114,3 +114,29 @@ def test_an_unknown_cost_is_never_zero(quiz):
     (found,) = quiz.workspace.cli("estimate", "--max-cost", "1", "--json").json()["suites"]
     assert (found["cost"], found["known_cost"], found["stops"]) == (None, None, {"max_cost": "unknown"})
     assert "The price of m is unknown." in found["notes"]
+
+
+def test_run_with_no_name_runs_the_suites_that_estimate_lists(quiz):
+    suite = "{dataset: quiz, target: 'app:answer', evaluators: [exact_match]}"
+    quiz.workspace.write("potato.yaml", f"suites:\n  one: {suite}\n  two: {suite}\n")
+    assert [one["name"] for one in quiz.workspace.cli("run", "--json").json()["suites"]] == ["one", "two"]
+    assert [one["suite"] for one in quiz.workspace.cli("estimate", "--json").json()["suites"]] == [
+        "one",
+        "two",
+    ]
+
+
+@pytest.mark.parametrize("names", [(), ("marked",), ("quiz@prod",)])
+def test_run_gives_the_pytest_command_for_a_marked_test(quiz, names):
+    quiz.workspace.env.update(PYTEST_DISABLE_PLUGIN_AUTOLOAD="1", PYTEST_PLUGINS="pytest_potato_eval.plugin")
+    quiz.workspace.write("pytest.ini", "[pytest]\nfilterwarnings = error\n")
+    quiz.workspace.write("potato.yaml", "")
+    assert "no suite" in quiz.workspace.cli("run", *names, code=4).stderr
+    quiz.workspace.write("test_it.py", MARKED.format(["exact_match"]))
+    quiz.workspace.write("test_other.py", "def test_other(): assert False")
+    flags = ("--tag", "mine", "--strict", "--report", "report.json")
+    refusal = quiz.workspace.cli("run", *names, *flags, code=4).stderr
+    assert "no suite uses" not in refusal
+    assert not quiz.calls()
+    quiz.workspace.shell(refusal.splitlines()[-1])
+    assert [suite["tagged"] for suite in quiz.report["suites"]] == ["mine", "mine"]

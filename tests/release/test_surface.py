@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 import pytest_potato_eval
-from pytest_potato_eval import evaluators, run_suite
+from pytest_potato_eval import evaluators, hooks, run_suite
 from pytest_potato_eval.cli import cli
 from pytest_potato_eval.config.validation import SCHEMA_PATH
 from pytest_potato_eval.pipeline.project import Project
@@ -39,6 +39,9 @@ def python_names(store):
                 yield f"{prefix}.{name}{parameters(method)}"
     for entry in evaluators.list_evaluators():
         yield f"evaluator {entry['name']}"
+    for name, spec in vars(hooks).items():
+        if name.startswith("potato_"):
+            yield f"hook {name}{parameters(spec)}"
 
 
 def commands(command, path):

@@ -5,13 +5,13 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 
-from pytest_potato_eval.cli.io import json_option, print_json
+from pytest_potato_eval import hooks
+from pytest_potato_eval.cli.io import json_option, print_json, stdout_kept_clean
 from pytest_potato_eval.gate import Verdict
 from pytest_potato_eval.gate.side_by_side import SideBySide
 from pytest_potato_eval.pipeline.combinations import tables_for
@@ -19,12 +19,7 @@ from pytest_potato_eval.pipeline.options import FLAGS
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.reports.cases import render_junit
 from pytest_potato_eval.reports.data import report_json
-from pytest_potato_eval.reports.report_files import (
-    clear_report_file,
-    clear_reports,
-    write_report_file,
-    write_reports,
-)
+from pytest_potato_eval.reports.report_files import Outlets, clear_report_file, write_report_file
 from pytest_potato_eval.reports.side_by_side import table_lines
 from pytest_potato_eval.reports.terminal import render
 from pytest_potato_eval.store import Store
@@ -56,29 +51,25 @@ def delivery_options(command: _Command) -> _Command:
     return json_option(run_options("report")(command))
 
 
-@dataclass
 class Delivery:
-    """Where a command sends its verdicts: the terminal, report files, JUnit and GitHub Actions.
+    """Where a command sends its verdicts: the terminal, JUnit, GitHub Actions, report files and hooks.
 
     Creating one deletes an earlier run's files, so a run that fails to start leaves no stale "passed".
     """
 
-    report: Sequence[Path]
-    junitxml: Path | None
-    as_json: bool
-
-    def __post_init__(self) -> None:
+    def __init__(self, report: Sequence[Path], junitxml: Path | None, as_json: bool) -> None:
         # Paths are made absolute now, because a target may change the working folder.
-        self.report = [Path(path).absolute() for path in self.report]
-        clear_reports(self.report)
-        if self.junitxml:
-            self.junitxml = self.junitxml.absolute()
-            clear_report_file(self.junitxml)
+        self._outlets = Outlets([Path(path).absolute() for path in report], hooks.active)
+        self._junitxml, self._as_json = junitxml and junitxml.absolute(), as_json
+        if self._junitxml:
+            clear_report_file(self._junitxml)
+        with stdout_kept_clean():
+            self._outlets.prepare()
 
     def send(self, verdicts: Sequence[Verdict], store: Store, tables: Sequence[SideBySide] = ()) -> int:
         """Print and write the verdicts, and return the exit code. By default, each matrix gets a table."""
         tables = tables or tables_for(verdicts, store)
-        if self.as_json:
+        if self._as_json:
             print_json(report_json(verdicts, tables))
         else:
             for index, lines in enumerate([*map(render, verdicts), *map(table_lines, tables)]):
@@ -86,14 +77,17 @@ class Delivery:
                     click.echo()
                 for line in lines:
                     click.secho(line.text, fg=line.colour, bold=line.bold)
-        write_reports(self.report, verdicts, store, tables)
-        if self.junitxml:
-            write_report_file(self.junitxml, render_junit(verdicts))
         if os.environ.get("GITHUB_ACTIONS"):
             from pytest_potato_eval.reports.github_runner import publish
 
             # The runner reads both streams.
-            publish(verdicts, sys.stderr if self.as_json else sys.stdout, tables)
+            publish(verdicts, sys.stderr if self._as_json else sys.stdout, tables)
+        try:
+            if self._junitxml:
+                write_report_file(self._junitxml, render_junit(verdicts))
+        finally:
+            with stdout_kept_clean():
+                self._outlets.send(verdicts, store, tables)
         return int(any(verdict.failed for verdict in verdicts))
 
 

@@ -2,29 +2,19 @@
 
 from __future__ import annotations
 
-import contextlib
-import dataclasses
-import functools
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import click
 
 from pytest_potato_eval.cli.gating.delivery import from_root, run_options, tests_option
-from pytest_potato_eval.cli.io import json_option, print_json, say
-from pytest_potato_eval.errors import PotatoEvalError
+from pytest_potato_eval.cli.io import json_option, print_json, say, stdout_kept_clean
 from pytest_potato_eval.pipeline.estimate import Estimate, Span, estimate
-from pytest_potato_eval.pipeline.marked_suites import with_marked_suites
+from pytest_potato_eval.pipeline.marked_suites import with_suites
 from pytest_potato_eval.pipeline.options import RunOptions
 from pytest_potato_eval.pipeline.project import (
     Project,
-    configured_suite,
-    suites_named,
-    suites_using,
-    unused_dataset,
 )
-from pytest_potato_eval.runner.suite import Suite
 from pytest_potato_eval.text import plural
 
 _STOPS = {
@@ -49,34 +39,12 @@ def command(datasets: Sequence[str], tests: Sequence[str], as_json: bool, **give
     Name datasets or suites. The default is every suite in potato.yaml, or else every marked test.
     """
     project, options = Project.find(), RunOptions.from_given({**given, "dataset": datasets})
-    with contextlib.redirect_stdout(sys.stderr):  # Importing a target may print.
-        estimates = list(_estimates(project, options, from_root(project, tests)).values())
+    with stdout_kept_clean():
+        estimates = with_suites(project, options, estimate, from_root(project, tests))
     if as_json:
         print_json({"suites": list(map(_json, estimates))})
     else:
         say("\n\n".join("\n".join(_lines(found)) for found in estimates))
-
-
-def _estimates(project: Project, options: RunOptions, tests: Sequence[str]) -> dict[str, Estimate]:
-    configured, found = project.config.section("suites"), {}
-    plain = dataclasses.replace(options, datasets=())
-    for name, ref in options.dataset_refs().items() or [("", None)]:
-        work = functools.partial(_estimate_at, ref, plain)
-        suites = suites_using(project, {name: ref}) or (
-            suites_named(project, name) if name else list(configured)
-        )
-        own = {suite: work(project, configured_suite(project, suite, plain)) for suite in suites}
-        if tests or not own:
-            own.update(with_marked_suites(project, [name] if name else [], plain, tests, work))
-        if not own:
-            raise unused_dataset(project, name) if name else PotatoEvalError("there is no suite to estimate.")
-        found.update(own)
-    return found
-
-
-def _estimate_at(ref: str | None, options: RunOptions, project: Project, suite: Suite) -> Estimate:
-    datasets = (f"{suite.dataset.partition('@')[0]}@{ref}",) if ref else ()
-    return estimate(dataclasses.replace(options, datasets=datasets), project, suite)
 
 
 def _json(found: Estimate) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from pytest_potato_eval.cli.io import json_option, print_json, say
+from pytest_potato_eval.cli.io import json_option, print_json, say, stdout_kept_clean
 from pytest_potato_eval.errors import NotFoundError, did_you_mean
 from pytest_potato_eval.evaluators import list_evaluators
 
@@ -17,7 +17,8 @@ from pytest_potato_eval.evaluators import list_evaluators
 @json_option
 def command(name: str | None, as_json: bool) -> None:
     """List the evaluators and their parameters, or only NAME."""
-    known = list_evaluators()
+    with stdout_kept_clean():
+        known = list_evaluators()
     entries = [entry for entry in known if name is None or entry["name"] == name]
     if not entries:
         raise NotFoundError(

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -19,7 +17,15 @@ from pytest_potato_eval.cli.gating.delivery import (
     tests_option,
 )
 from pytest_potato_eval.cli.gating.recheck import command as recheck
-from pytest_potato_eval.cli.io import FILE, file_options, json_option, print_json, print_table, say
+from pytest_potato_eval.cli.io import (
+    FILE,
+    file_options,
+    json_option,
+    print_json,
+    print_table,
+    say,
+    stdout_kept_clean,
+)
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.pipeline import baselines as stored
 from pytest_potato_eval.pipeline.baselines import prunable
@@ -202,7 +208,7 @@ def rescore(
     }
     options = RunOptions.from_given({**given, **kept})
     work = functools.partial(rescore_outputs, source, options)
-    with contextlib.redirect_stdout(sys.stderr):  # Keep whatever evaluators print out of the report.
+    with stdout_kept_clean():
         verdict = with_suite(project, source.suite, options, from_root(project, tests), work)
     return delivery.send([verdict], project.store)
 
@@ -255,7 +261,8 @@ def import_results(
     """
     delivery, project = Delivery(report, junitxml, as_json), Project.find()
     options = RunOptions(baselines=baseline, tag=tag)
-    found = read_results(file, scores, {**reading, "note": functools.partial(say, err=True)})
+    with stdout_kept_clean():
+        found = read_results(file, scores, {**reading, "note": functools.partial(say, err=True)})
     verdict = import_run(
         project,
         one_run(found, file, where),

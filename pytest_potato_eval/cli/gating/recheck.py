@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import functools
-import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import click
 
 from pytest_potato_eval.cli.gating.delivery import from_root, run_options, tests_option
-from pytest_potato_eval.cli.io import json_option, print_json, print_table, say, warn
+from pytest_potato_eval.cli.io import json_option, print_json, print_table, say, stdout_kept_clean, warn
 from pytest_potato_eval.gate import MetricVerdict
 from pytest_potato_eval.pipeline.drift.recheck import Recheck, check_commit, choose, drops, recheck
 from pytest_potato_eval.pipeline.drift.rerun import PASSED_OPTIONS
@@ -47,7 +45,7 @@ def command(
     old, run = choose(project.store, ref, baseline)
     warnings = check_commit(old, allow_uncommitted=allow_uncommitted)
     say(f"Running {old.suite} at commit {old.provenance['git']['commit'][:7]}, live.", err=True)
-    with contextlib.redirect_stdout(sys.stderr):
+    with stdout_kept_clean():
         found = recheck(project, old, run, options, from_root(project, tests), warnings)
     if as_json:
         print_json(_json(found))

@@ -2,42 +2,42 @@
 
 from __future__ import annotations
 
-import contextlib
-import dataclasses
-import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 
 from pytest_potato_eval.cli.gating.delivery import Delivery, delivery_options, run_options
+from pytest_potato_eval.cli.io import stdout_kept_clean
+from pytest_potato_eval.pipeline.marked_suites import with_suites
 from pytest_potato_eval.pipeline.options import FLAGS, RunOptions
 from pytest_potato_eval.pipeline.project import (
     Project,
-    configured_suite,
-    suites_named,
-    suites_using,
-    unused_dataset,
 )
 from pytest_potato_eval.pipeline.running import RunInterrupted, SuiteRun
 from pytest_potato_eval.reports.terminal import progress
+from pytest_potato_eval.runner.suite import Suite
 
 
 @click.command("run")
-@click.argument("datasets", nargs=-1, required=True, metavar="NAME[@REF]...")
+@click.argument("datasets", nargs=-1, metavar="[NAME[@REF]]...")
 @run_options(*(flag.name for flag in FLAGS.values() if flag.name not in ("dataset", "report")))
 @delivery_options
 def command(
     datasets: Sequence[str], report: Sequence[Path], junitxml: Path | None, as_json: bool, **given: Any
 ) -> int:
-    """Run and gate the suites in potato.yaml that use a dataset, or one suite by its name."""
+    """Run and gate the suites in potato.yaml that use a dataset, or one suite by its name.
+
+    The default is every suite in potato.yaml.
+    """
     delivery = Delivery(report, junitxml, as_json)
     project, verdicts = Project.find(), []
+    options = RunOptions.from_given({**given, "dataset": datasets})
+    flags = _as_pytest_flags({**given, "report": report}, junitxml)
     try:
-        # Keep whatever the target prints out of the report on standard output.
-        with contextlib.redirect_stdout(sys.stderr):
-            for run in _plan(project, RunOptions.from_given({**given, "dataset": datasets})):
+        with stdout_kept_clean():
+            for run in with_suites(project, options, _planned, pytest_flags=flags):
                 with progress(run.plan.experiment.suite, len(run.plan.order)) as advance:
                     verdicts.append(run.run(advance))
     except RunInterrupted as interruption:
@@ -46,15 +46,14 @@ def command(
     return delivery.send(verdicts, project.store)
 
 
-def _plan(project: Project, options: RunOptions) -> list[SuiteRun]:
-    runs = {}
-    for name, ref in options.dataset_refs().items():
-        suites = suites_using(project, {name: ref}) or suites_named(project, name)
-        if not suites:
-            raise unused_dataset(project, name)
-        for suite_name in suites:
-            suite = configured_suite(project, suite_name, options)
-            dataset = suite.dataset.partition("@")[0]
-            own = dataclasses.replace(options, datasets=(f"{dataset}@{ref}",) if ref else ())
-            runs[suite_name] = SuiteRun(project, suite, own)
-    return list(runs.values())
+def _planned(options: RunOptions, project: Project, suite: Suite) -> SuiteRun:
+    return SuiteRun(project, suite, options)
+
+
+def _as_pytest_flags(given: Mapping[str, Any], junitxml: Path | None) -> list[str]:
+    flags = [f"--junitxml={junitxml}"] if junitxml else []
+    for flag in FLAGS.values():
+        value = given.get(flag.keyword)
+        for one in filter(None, value if isinstance(value, tuple) else [value]):
+            flags.append(f"--potato-{flag.name}{f'={one}' if flag.metavar else ''}")
+    return flags

@@ -10,8 +10,9 @@ from pathlib import Path
 from pytest_potato_eval.config import Config, load_config
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.gate import ExperimentResults
+from pytest_potato_eval.hooks import UNANNOUNCED
 from pytest_potato_eval.pipeline.drift.worktree import temporary_worktree
-from pytest_potato_eval.pipeline.marked_suites import SELECTING_KEYS, Request
+from pytest_potato_eval.pipeline.marked_suites import SELECTING_KEYS, SuiteRequest
 from pytest_potato_eval.pipeline.options import FLAGS, RunOptions
 from pytest_potato_eval.records import ExampleResult, Experiment
 from pytest_potato_eval.store import Store
@@ -45,9 +46,10 @@ def rerun(
         if _keep_only(config, baseline.suite) and not tests:
             command, variables = _run_command(options), dict[str, str]()
         else:
-            request = Request(names=[baseline.suite], options=options, dataset=_DATASET)
+            request = SuiteRequest(name=baseline.suite, options=options, dataset=_DATASET)
             command, variables = request.command(worktree.scratch, tests)
-        printed = worktree.run(command, folder, {**variables, "POTATO_EVAL_STORE": str(store.path)})
+        variables.update({"POTATO_EVAL_STORE": str(store.path), UNANNOUNCED: "1"})
+        printed = worktree.run(command, folder, variables)
         now = next((run for run in store.experiments.list(baseline.suite) if run.id != baseline.id), None)
         if now is None or not now.complete or now.problems:
             raise PotatoEvalError(

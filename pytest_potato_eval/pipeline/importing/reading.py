@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import json
 import shlex
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from pytest_potato_eval import hooks
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.files.decoding import read_text
 from pytest_potato_eval.files.rows import format_of, read_rows
 from pytest_potato_eval.files.shape import checked_id
 from pytest_potato_eval.files.tables import column_key
+from pytest_potato_eval.jsonvalues import to_json_value
 from pytest_potato_eval.masking import masked
 from pytest_potato_eval.pipeline.importing.attempts import Attempt, ResultFile, expecting_shape
 from pytest_potato_eval.pipeline.importing.inspect_logs import read_inspect, unpack_log
@@ -29,14 +32,33 @@ _RUNS_LISTED = 30
 
 
 def read_results(path: Path, scores: Sequence[str], options: Mapping[str, Any]) -> ResultFile:
-    """Read a file of any kind. `options` are those of `read_table`."""
+    """Read a file with the first plugin that knows its kind. `options` are those of `potato_read_results`."""
+    own = functools.partial(potato_read_results, scores=scores, **options)
+    for hook in hooks.active.implementations("potato_read_results", own):
+        with hook.naming_errors():
+            for found in hook.call(path=path):
+                if isinstance(found, ResultFile):
+                    return found
+                rows = [(f"{path}, row {n}", to_json_value(dict(row))) for n, row in enumerate(found, 1)]
+                if rows:  # A generator declines a file by yielding nothing.
+                    return _table(path, hook.plugin, rows, options["example"], options["repeat"], scores)
+    raise PotatoEvalError(f"{path} has no rows.")
+
+
+def potato_read_results(
+    path: Path, example: str | None, repeat: str | None, scores: Sequence[str], **reading: Any
+) -> ResultFile | None:
+    """Read Inspect's logs, promptfoo's output and tables.
+
+    `example`, `repeat` and `scores` name a table's columns, and `reading` holds the options of `read_rows`.
+    """
     if path.suffix.lower() == ".eval":
         with expecting_shape(str(path), "Inspect"):
             return read_inspect(unpack_log(path), path)
-    if (options["format"] or format_of(path)) == "json":
+    if (reading["format"] or format_of(path)) == "json":
         try:
             # Inspect writes NaN, which `files.jsonrows` refuses, and a log may be longer than a row may be.
-            document = json.loads(read_text(path, encoding=options["encoding"]))
+            document = json.loads(read_text(path, encoding=reading["encoding"]))
         except (ValueError, RecursionError):
             document = None  # The table's reader takes a series of objects, or names the line that is wrong.
         if isinstance(document, dict) and isinstance(document.get("eval"), dict):
@@ -45,7 +67,9 @@ def read_results(path: Path, scores: Sequence[str], options: Mapping[str, Any]) 
         if isinstance(document, dict) and isinstance(document.get("results"), dict):
             with expecting_shape(str(path), "promptfoo"):
                 return read_promptfoo(document, path)
-    return read_table(path, scores=scores, **options)
+    known = [*_EXAMPLE, *_REPEAT, "score", *scores, *filter(None, (example, repeat))]
+    rows = [(f"{path}, line {line}", row) for line, row in read_rows(path, columns=known, **reading)]
+    return _table(path, "table", rows, example, repeat, scores) if rows else None
 
 
 def one_run(found: ResultFile, path: Path, conditions: Sequence[str]) -> ResultFile:
@@ -76,14 +100,15 @@ def one_run(found: ResultFile, path: Path, conditions: Sequence[str]) -> ResultF
     return dataclasses.replace(found, attempts=attempts)
 
 
-def read_table(
-    path: Path, example: str | None, repeat: str | None, scores: Sequence[str], **reading: Any
+def _table(
+    path: Path,
+    tool: str,
+    rows: Sequence[tuple[str, Mapping[str, Any]]],
+    example: str | None,
+    repeat: str | None,
+    scores: Sequence[str],
 ) -> ResultFile:
-    """`example`, `repeat` and `scores` name columns, and `reading` holds the options of `read_rows`."""
-    known = [*_EXAMPLE, *_REPEAT, "score", *scores, *filter(None, (example, repeat))]
-    rows = list(read_rows(path, columns=known, **reading))
-    if not rows:
-        raise PotatoEvalError(f"{path} has no rows.")
+    """Each row, given with its place, is a trial: an example's id, its scores and perhaps a repeat."""
     columns = list(dict.fromkeys(name for _, row in rows for name in row))
 
     def named(*names: str) -> list[str]:
@@ -106,8 +131,8 @@ def read_table(
     )
     others = [column for column in columns if column not in metrics.values()]
     attempts = []
-    for line, row in rows:
-        place, labels = f"{path}, line {line}", {name: _text(row.get(name)) for name in others}
+    for place, row in rows:
+        labels = {name: _text(row.get(name)) for name in others}
         with expecting_shape(place, "a table"):
             name = checked_id(labels[example])
         error = labels.get(errors, "")
@@ -128,7 +153,7 @@ def read_table(
             "up if it is an example."
         )
     runs = [column for column in named(*_RUN) if column in others and column not in (example, repeat)]
-    return ResultFile(tool="table", attempts=attempts, run_labels=runs)
+    return ResultFile(tool=tool, attempts=attempts, run_labels=runs)
 
 
 def _text(cell: Any) -> str:
