@@ -288,7 +288,7 @@ def _import_conftest(path: Path, root: Path | None) -> ModuleType:
 
 
 def _entry_points() -> Iterable[Any]:
-    """Our group's entry points. A glance at the files, which is 15 times as fast, usually shows none."""
+    """Our group's entry points. A glance at the files, which is far quicker, usually shows none."""
     finders = [finder for finder in sys.meta_path if hasattr(finder, "find_distributions")]
     if finders == [importlib.machinery.PathFinder] and not any(map(_may_hold_a_plugin, sys.path)):
         return ()

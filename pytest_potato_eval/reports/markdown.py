@@ -94,7 +94,7 @@ def _suite(verdict: Verdict, detail: _Detail) -> Iterator[str]:
         yield _bullets(
             [f"{_name(verdict, m)}: {prose(line)}" for m in shown for line in wording.repeat_lines(m)]
         )
-    yield from map(prose, list(wording.remarks(verdict))[: detail.rows])
+    yield from [prose(remark.text) for remark in wording.remarks(verdict)][: detail.rows]
     for purpose, command in wording.next_steps(verdict):
         yield f"{purpose}: {code(command)}"
 

@@ -40,7 +40,7 @@ def render(verdict: Verdict) -> Iterator[Line]:
             yield from (Line(f"{one_line(metric.label)}: {text}") for text in wording.repeat_lines(metric))
     yield from _failures(verdict)
     for remark in wording.remarks(verdict):
-        yield Line(remark, "yellow" if remark.startswith(("Warning", "No baseline", "Not tagged")) else None)
+        yield Line(remark.text, "yellow" if remark.is_caution else None)
     for purpose, command in wording.next_steps(verdict):
         yield Line(f"{purpose}: {command}", bold=True)
 

@@ -7,7 +7,7 @@ import math
 import re
 import shlex
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from pytest_potato_eval.errors import UnscorableError
 from pytest_potato_eval.gate import Comparison, MetricVerdict, Verdict
@@ -292,15 +292,21 @@ def repeat_lines(metric: MetricVerdict) -> Iterator[str]:
             yield f"{len(ids):,} {what}: {shown}{', ...' if len(ids) > _IDS_SHOWN else ''}"
 
 
-def remarks(verdict: Verdict) -> Iterator[str]:
+class Remark(NamedTuple):
+    text: str
+    is_caution: bool = False
+
+
+def remarks(verdict: Verdict) -> Iterator[Remark]:
     """Notes and warnings that do not affect the verdict."""
     if any(metric.detectable_drop is not None for metric in verdict.metrics):
-        yield "detects: the smallest drop that this run would catch 80% of the time."
+        yield Remark("detects: the smallest drop that this run would catch 80% of the time.")
     if not verdict.comparisons and not verdict.experiment.shard:
-        yield "No baseline: nothing was compared, so this run could not show a regression."
-    yield from (one_line(note, 600) for note in (*spending_lines(verdict.experiment), *verdict.notes))
+        yield Remark("No baseline: nothing was compared, so this run could not show a regression.", True)
+    for note in (*spending_lines(verdict.experiment), *verdict.notes):
+        yield Remark(one_line(note, 600), note.startswith(("Warning", "No baseline", "Not tagged")))
     if verdict.tagged:
-        yield f"Tagged {verdict.tagged!r}."
+        yield Remark(f"Tagged {verdict.tagged!r}.")
 
 
 def dollars(amount: float) -> str:

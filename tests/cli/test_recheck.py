@@ -96,6 +96,15 @@ def means(found):
     return found["drift"][0]["baseline_mean"], found["drift"][0]["mean"], found["change"][0]["mean"]
 
 
+def test_the_old_commit_announces_no_verdict(repo):
+    log = repo.path / "verdicts"
+    repo.project.write("conftest.py", f"def potato_verdict(verdict): open({str(log)!r}, 'a').write('.')")
+    repo.commit()
+    repo.break_it()
+    repo.recheck()
+    assert log.read_text() == ".."
+
+
 def test_a_change_is_told_from_drift(repo):
     repo.break_it()
     repo.project.write_jsonl("quiz.jsonl", examples(3))

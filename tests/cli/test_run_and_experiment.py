@@ -39,7 +39,7 @@ def test_reports_are_whole_and_in_place_whatever_the_target_does(quiz):
 
 
 @pytest.mark.parametrize(
-    "args", [["run", "absent"], ["run"], ["run", "quiz", "--repeats", "0"], ["experiment", "show", "x"]]
+    "args", [["run", "absent"], ["run", "quiz", "--repeats", "0"], ["experiment", "show", "x"]]
 )
 def test_bad_usage_exits_4(quiz, args):
     ran = quiz.workspace.cli(*args, code=4)

@@ -38,7 +38,7 @@ def test_every_evaluator_has_an_example():
 
 
 def test_the_plugin(workspace):
-    install_plugin(workspace, block("evaluators.md", "python"))
+    install_plugin(workspace, block("hooks.md", "python"))
     assert "limit=50" in workspace.cli("evaluators", "brief").stdout
 
 

@@ -10,7 +10,8 @@ from typing import Any
 import click
 
 from pytest_potato_eval.cli.data import dataset_edit, dataset_view
-from pytest_potato_eval.cli.io import FILE, file_options, print_table, say, tag_option
+from pytest_potato_eval.cli.file_options import FILE, file_options, tag_option
+from pytest_potato_eval.cli.output import print_table, say
 from pytest_potato_eval.datasets.columns import Overrides
 from pytest_potato_eval.datasets.example_files import Imported
 from pytest_potato_eval.datasets.readings import READINGS, Readings

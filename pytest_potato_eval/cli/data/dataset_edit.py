@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import click
 
-from pytest_potato_eval.cli.io import say
+from pytest_potato_eval.cli.output import say
 from pytest_potato_eval.datasets import parse_ref
 from pytest_potato_eval.datasets.editing import given_fields, with_metadata
 from pytest_potato_eval.datasets.splitting import SPLITS, assign_splits, belongs_in_test, parse_ratios

@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from pytest_potato_eval import datasets
-from pytest_potato_eval.cli.io import (
+from pytest_potato_eval.cli.output import (
     json_option,
     output_option,
     print_json,

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from pytest_potato_eval.cli.io import say
+from pytest_potato_eval.cli.output import say
 from pytest_potato_eval.llm import cache
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.store.location import STORAGES

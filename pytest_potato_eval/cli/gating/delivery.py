@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import click
 
 from pytest_potato_eval import hooks
-from pytest_potato_eval.cli.io import json_option, print_json, stdout_kept_clean
+from pytest_potato_eval.cli.output import json_option, print_json, stdout_kept_clean
 from pytest_potato_eval.gate import Verdict
 from pytest_potato_eval.gate.side_by_side import SideBySide
 from pytest_potato_eval.pipeline.combinations import tables_for

@@ -8,13 +8,11 @@ from typing import Any
 import click
 
 from pytest_potato_eval.cli.gating.delivery import from_root, run_options, tests_option
-from pytest_potato_eval.cli.io import json_option, print_json, say, stdout_kept_clean
+from pytest_potato_eval.cli.output import json_option, print_json, say, stdout_kept_clean
 from pytest_potato_eval.pipeline.estimate import Estimate, Span, estimate
 from pytest_potato_eval.pipeline.marked_suites import with_suites
 from pytest_potato_eval.pipeline.options import RunOptions
-from pytest_potato_eval.pipeline.project import (
-    Project,
-)
+from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.text import plural
 
 _STOPS = {

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from pytest_potato_eval.cli.io import json_option, print_json, say, stdout_kept_clean
+from pytest_potato_eval.cli.output import json_option, print_json, say, stdout_kept_clean
 from pytest_potato_eval.errors import NotFoundError, did_you_mean
 from pytest_potato_eval.evaluators import list_evaluators
 

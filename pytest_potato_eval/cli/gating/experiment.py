@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from pytest_potato_eval.cli.file_options import FILE, file_options
 from pytest_potato_eval.cli.gating.delivery import (
     Delivery,
     delivery_options,
@@ -17,15 +18,7 @@ from pytest_potato_eval.cli.gating.delivery import (
     tests_option,
 )
 from pytest_potato_eval.cli.gating.recheck import command as recheck
-from pytest_potato_eval.cli.io import (
-    FILE,
-    file_options,
-    json_option,
-    print_json,
-    print_table,
-    say,
-    stdout_kept_clean,
-)
+from pytest_potato_eval.cli.output import json_option, print_json, print_table, say, stdout_kept_clean
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.pipeline import baselines as stored
 from pytest_potato_eval.pipeline.baselines import prunable

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-from pytest_potato_eval.cli.io import say
+from pytest_potato_eval.cli.output import say
 from pytest_potato_eval.config import FILE_NAME, Config
 from pytest_potato_eval.datasets import read_examples
 from pytest_potato_eval.errors import ConflictError, PotatoEvalError

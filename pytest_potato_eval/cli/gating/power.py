@@ -6,7 +6,7 @@ import dataclasses
 
 import click
 
-from pytest_potato_eval.cli.io import json_option, print_json, print_table, say
+from pytest_potato_eval.cli.output import json_option, print_json, print_table, say
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.gate.sample_sizes import Need, assumed_need, measured_needs
 from pytest_potato_eval.pipeline.baselines import find_experiment, latest_run, load_baselines, stored_results

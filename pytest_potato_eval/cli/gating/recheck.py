@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from pytest_potato_eval.cli.gating.delivery import from_root, run_options, tests_option
-from pytest_potato_eval.cli.io import json_option, print_json, print_table, say, stdout_kept_clean, warn
+from pytest_potato_eval.cli.output import json_option, print_json, print_table, say, stdout_kept_clean, warn
 from pytest_potato_eval.gate import MetricVerdict
 from pytest_potato_eval.pipeline.drift.recheck import Recheck, check_commit, choose, drops, recheck
 from pytest_potato_eval.pipeline.drift.rerun import PASSED_OPTIONS

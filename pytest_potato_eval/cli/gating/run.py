@@ -9,12 +9,10 @@ from typing import Any
 import click
 
 from pytest_potato_eval.cli.gating.delivery import Delivery, delivery_options, run_options
-from pytest_potato_eval.cli.io import stdout_kept_clean
+from pytest_potato_eval.cli.output import stdout_kept_clean
 from pytest_potato_eval.pipeline.marked_suites import with_suites
 from pytest_potato_eval.pipeline.options import FLAGS, RunOptions
-from pytest_potato_eval.pipeline.project import (
-    Project,
-)
+from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.pipeline.running import RunInterrupted, SuiteRun
 from pytest_potato_eval.reports.terminal import progress
 from pytest_potato_eval.runner.suite import Suite

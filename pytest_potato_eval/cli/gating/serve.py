@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import click
 
-from pytest_potato_eval.cli.io import say
+from pytest_potato_eval.cli.output import say
 from pytest_potato_eval.pipeline.project import Project
 
 KEY_VARIABLE = "POTATO_EVAL_API_KEY"

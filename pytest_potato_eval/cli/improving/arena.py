@@ -9,9 +9,8 @@ from typing import Any
 
 import click
 
-from pytest_potato_eval.cli.io import (
-    FILE,
-    file_options,
+from pytest_potato_eval.cli.file_options import FILE, file_options
+from pytest_potato_eval.cli.output import (
     json_option,
     output_option,
     print_json,

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 import click
 
-from pytest_potato_eval.cli.io import json_option, print_json, say, warn, write
+from pytest_potato_eval.cli.output import json_option, print_json, say, warn, write
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.improve.induction import candidates, inducing
 from pytest_potato_eval.pipeline.project import Project

@@ -8,9 +8,8 @@ from pathlib import Path
 
 import click
 
-from pytest_potato_eval.cli.io import (
-    FILE,
-    encoding_option,
+from pytest_potato_eval.cli.file_options import FILE, encoding_option
+from pytest_potato_eval.cli.output import (
     json_option,
     output_option,
     print_json,

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from pytest_potato_eval.cli.io import output_option, say, say_skipped, warn, write
+from pytest_potato_eval.cli.output import output_option, say, say_skipped, warn, write
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.improve.reward_rows import RUBRIC_JUDGES, Rewards
 from pytest_potato_eval.improve.training import json_lines

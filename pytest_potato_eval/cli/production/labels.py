@@ -9,7 +9,8 @@ from typing import Any
 
 import click
 
-from pytest_potato_eval.cli.io import FILE, file_options, json_option, print_json, print_table, say
+from pytest_potato_eval.cli.file_options import FILE, file_options
+from pytest_potato_eval.cli.output import json_option, print_json, print_table, say
 from pytest_potato_eval.curation import judge_agreement
 from pytest_potato_eval.curation.consensus import METHODS, Consensus, find_consensus
 from pytest_potato_eval.curation.instances import list_instances

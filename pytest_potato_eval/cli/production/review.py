@@ -10,16 +10,8 @@ from typing import Any
 
 import click
 
-from pytest_potato_eval.cli.io import (
-    FILE,
-    file_options,
-    json_option,
-    print_json,
-    print_table,
-    say,
-    tag_option,
-    warn,
-)
+from pytest_potato_eval.cli.file_options import FILE, file_options, tag_option
+from pytest_potato_eval.cli.output import json_option, print_json, print_table, say, warn
 from pytest_potato_eval.cli.production.labels import method_option
 from pytest_potato_eval.curation import annotation_status, curating, instances
 from pytest_potato_eval.curation.automation import outcomes

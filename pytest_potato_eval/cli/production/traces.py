@@ -9,16 +9,8 @@ from typing import Any
 
 import click
 
-from pytest_potato_eval.cli.io import (
-    FILE,
-    encoding_option,
-    json_option,
-    print_json,
-    print_table,
-    say,
-    tag_option,
-    warn,
-)
+from pytest_potato_eval.cli.file_options import FILE, encoding_option, tag_option
+from pytest_potato_eval.cli.output import json_option, print_json, print_table, say, warn
 from pytest_potato_eval.cli.production.review import apply_rules, tag_and_report
 from pytest_potato_eval.curation import annotation_status
 from pytest_potato_eval.curation.automation import outcomes

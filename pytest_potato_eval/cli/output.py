@@ -1,61 +1,18 @@
-"""How commands read users' files, and how they print tables, JSON and exports."""
+"""How commands print and export: tables for people, JSON for programs, and output files."""
 
 from __future__ import annotations
 
 import contextlib
 import json
 import sys
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import click
 
 from pytest_potato_eval.files.atomic import utf8, write_atomic
-from pytest_potato_eval.files.rows import FORMATS
-from pytest_potato_eval.store import check_tag
 from pytest_potato_eval.text import one_line, plural, printable
-
-_Command = TypeVar("_Command", bound=Callable[..., Any])
-
-FILE = click.Path(path_type=Path)
-
-
-def _checked_tags(
-    context: click.Context, parameter: click.Parameter, tags: tuple[str, ...]
-) -> tuple[str, ...]:
-    for tag in tags:
-        check_tag(tag)
-    return tags
-
-
-def _delimiter(context: click.Context, parameter: click.Parameter, text: str | None) -> str | None:
-    return "\t" if text in ("tab", r"\t") else text
-
-
-tag_option = click.option(
-    "--tag", "tags", multiple=True, callback=_checked_tags, help="Tag the resulting version."
-)
-encoding_option = click.option("--encoding", help="For a file in a code page, such as cp1252.")
-_FILE_OPTIONS = (
-    click.option("--format", type=click.Choice(FORMATS), help="Default: by the file's suffix."),
-    encoding_option,
-    click.option(
-        "--delimiter", callback=_delimiter, help="The character between cells, or `tab`. Default: detected."
-    ),
-    click.option("--sheet", help="The sheet of a workbook that has several."),
-    click.option(
-        "--header-line", type=click.IntRange(1, 100_000), help="The header's line. Default: detected."
-    ),
-)
-
-
-def file_options(command: _Command) -> _Command:
-    """Add the options that `files.rows.read_rows` takes to a command."""
-    for option in reversed(_FILE_OPTIONS):
-        command = option(command)
-    return command
-
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
