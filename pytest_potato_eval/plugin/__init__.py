@@ -2,6 +2,8 @@
 
 Every pytest run in the environment loads this module, so it imports only pytest, our options and `internals`.
 The rest of the plugin is registered once a run turns out to have a suite: start reading at `roles`.
+
+PYTEST_DONT_REWRITE: `for_commands` imports this before pytest does, which must give no warning.
 """
 
 from __future__ import annotations
@@ -72,7 +74,7 @@ def pytest_runtest_setup(item: pytest.Item) -> None:
 @pytest.hookimpl(optionalhook=True)
 def pytest_configure_node(node: Any) -> None:
     """The xdist controller never collects, so it learns of a suite only when a worker sends its plan."""
-    internals.open_channel(node, lambda *message: _activate(node.config).workers.receive(*message))
+    internals.open_channel(node, lambda *message: _activate(node.config).receive(*message))
 
 
 @pytest.hookimpl(optionalhook=True)

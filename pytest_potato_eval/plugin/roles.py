@@ -5,8 +5,6 @@ A plain run has them all. Under xdist the workers collect and execute, and the c
 
 from __future__ import annotations
 
-import functools
-
 import pytest
 
 from pytest_potato_eval.plugin import internals
@@ -17,7 +15,6 @@ from pytest_potato_eval.plugin.execution import Execution
 from pytest_potato_eval.plugin.invocation import Invocation, usage_errors
 from pytest_potato_eval.plugin.jobs import Job
 from pytest_potato_eval.plugin.workers import ControllerLink, Workers
-from pytest_potato_eval.reports.report_files import clear_reports
 
 
 class Roles:
@@ -28,22 +25,22 @@ class Roles:
         self._is_dry = internals.is_dry_run(config)
         is_worker = internals.is_worker(config)
         with usage_errors(config):
-            if not is_worker and not self._is_dry:
-                clear_reports([config.invocation_params.dir / name for name in config.option.potato_report])
             invocation = Invocation.read(config)
         self.collection = Collection(config, invocation)
         self._controller = None if is_worker else Controller(config, invocation)
         self._execution = Execution()
         self._recorders: dict[Job, WorkSource] = {}
+        self._workers: Workers | None = None
         for plugin in filter(None, (self.collection, self._controller, self._execution, self)):
             config.pluginmanager.register(plugin)
 
-    @functools.cached_property
-    def workers(self) -> Workers:
-        """On the xdist controller, what takes the workers' messages."""
-        assert self._controller
-        self._config.pluginmanager.register(workers := Workers(self._config, self._controller))
-        return workers
+    def receive(self, worker: object, channel: object, message: bytes) -> None:
+        """On the xdist controller, take a worker's message."""
+        if self._workers is None:
+            assert self._controller
+            self._workers = Workers(self._config, self._controller)
+            self._config.pluginmanager.register(self._workers)
+        self._workers.receive(worker, channel, message)
 
     @pytest.hookimpl(tryfirst=True)
     def pytest_collection_finish(self, session: pytest.Session) -> None:
@@ -68,8 +65,8 @@ class Roles:
     def end(self, session: pytest.Session, ended_by: type[BaseException] | None) -> None:
         """Stop any calls, and on the controller gate the results. It runs after an interruption too."""
         self._execution.end()
-        if "workers" in vars(self):
-            self.workers.close()
+        if self._workers:
+            self._workers.close()
         if self._controller:
             try:
                 if ended_by is not pytest.UsageError:

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from pytest_potato_eval.cli import dataset_edit, dataset_view
+from pytest_potato_eval.cli.data import dataset_edit, dataset_view
 from pytest_potato_eval.cli.file_options import FILE, file_options, tag_option
 from pytest_potato_eval.cli.output import print_table, say
 from pytest_potato_eval.datasets.changes import merge
