@@ -134,3 +134,45 @@ def test_retry_errors_keeps_good_repeats_and_does_not_call_the_target_for_a_judg
         is_down[0], judge.default = False, {"reasoning": "", "pass": True}
         assert run(target, evaluator, size=3, repeats=2, retry_errors=True)
     assert calls[6:] == [(1, 1)]
+
+
+JUDGE = """
+import os, time
+from openai import OpenAI
+
+client = OpenAI(base_url=os.environ["MODEL_URL"], max_retries=0)
+
+def agrees(outputs, inputs):
+    with open("times.log", "a") as log:
+        log.write(f"{time.monotonic()}\\n")
+    messages = [{"role": "user", "content": f"Twice {inputs['n']}"}]
+    reply = client.chat.completions.create(model="gpt-4o-mini", messages=messages)
+    return reply.choices[0].message.content == outputs
+"""
+
+
+def judged_anew(paid, provider, **settings):
+    """A stored run, and a suite that has since gained a judge which costs $1 a call."""
+    paid.run()
+    provider.taken()
+    paid.workspace.write("judge.py", JUDGE)
+    paid.configure(evaluators=["judge:agrees"], **settings)
+    with (paid.path / "potato.yaml").open("a") as config:
+        config.write("prices: {gpt-4o-mini: {input: 0, output: 100000}}")
+    rescore = ("experiment", "rescore", paid.suite["experiment_id"], "--report=report.json")
+    return lambda *args, code=0: paid.workspace.cli(*rescore, *args, code=code)
+
+
+@pytest.mark.parametrize("cap", ["max_cost", "max_calls"])
+def test_a_rescore_stops_at_a_cap_and_can_be_resumed(paid, provider, cap):
+    rescore = judged_anew(paid, provider, **{cap: 3})
+    assert f"it reached {cap}" in rescore("--tag=new", code=1).stdout
+    assert (provider.taken(), paid.suite["complete"], paid.tagged("new")) == (3, False, None)
+    rescore("--resume", "--tag=new", f"--{cap.replace('_', '-')}=37")
+    assert (provider.taken(), paid.metric("agrees")["mean"], paid.suite["tagged"]) == (37, 1, "new")
+
+
+def test_a_rescore_keeps_to_the_rate_limit(paid, provider):
+    judged_anew(paid, provider, rate_limit=600, concurrency=8)("--max-calls=8", code=1)
+    times = sorted(map(float, (paid.path / "times.log").read_text().split()))
+    assert times[-1] - times[0] > 0.5

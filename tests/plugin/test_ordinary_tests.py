@@ -41,7 +41,7 @@ def test_noise_passes_and_a_drop_fails(quiz, door):
     }
     assert (quiz.metric("passed")["worse"], quiz.metric("passed")["better"]) == (3, 2)
 
-    # With no option of ours, an xdist controller has only the workers' reports to tell it of the suite.
+    # With no option of ours, an xdist controller has only the workers' plans to tell it of the suite.
     ran = quiz.workspace.pytest(*door, "--junitxml=junit.xml", code=1, env={"WRONG": "0-15"})
     assert "assert 'no idea' ==" in ran.stdout
     assert 'name="gate[passed]"' in (quiz.path / "junit.xml").read_text()

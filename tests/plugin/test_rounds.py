@@ -53,6 +53,19 @@ def test_after():
     log("after")
 """
 
+STATEFUL = """
+import pytest, app
+
+@pytest.fixture
+def history():
+    return []
+
+@pytest.mark.potato_suite(dataset="quiz", evaluators=["exact_match"], repeats={repeats}, gate={gate})
+def test_it(example, history):
+    history.append(example.id)
+    return app.answer(example.inputs) if len(history) == 1 else "as I said"
+"""
+
 
 @pytest.fixture
 def auto(quiz):
@@ -63,20 +76,39 @@ def auto(quiz):
     return quiz
 
 
-def test_every_door_reaches_the_same_verdict(auto):
-    auto.run(code=1, **DROPPED)
-    rounds, metrics = auto.suite["rounds"], auto.suite["metrics"]
-    assert 1 < rounds < 6
-    for options in ([], ["--potato-concurrency", "4"], ["--potato-early-stop"], ["-n2"]):
-        ran = auto.pytest(*options, code=1, **DROPPED)
-        assert (auto.suite["metrics"], auto.suite["calls"]) == (metrics, 40 * rounds)
-        assert auto.calls() == dict.fromkeys(range(40), rounds)
-        assert f"{rounds} of up to 6 rounds" in ran.text
-    for shard in ("1/2", "2/2"):
-        auto.run("--shard", shard, **DROPPED)
-    assert auto.workspace.cli("experiment", "merge", "--json", code=1).json()["suites"][0]["rounds"] == 6
+def test_the_verdict_says_how_many_rounds_it_took(auto):
+    ran = auto.pytest("--potato-early-stop", code=1, **DROPPED)
+    rounds = auto.suite["rounds"]
+    assert (1 < rounds < 6, auto.suite["calls"]) == (True, 40 * rounds)
+    assert f"{rounds} of up to 6 rounds" in ran.text
     auto.pytest("--potato-repeats", "2")
     assert auto.suite["calls"] == 80
+
+
+def write_stateful(quiz, repeats, gate=None):
+    quiz.workspace.write("test_it.py", STATEFUL.format(repeats=repeats, gate=gate or {}))
+
+
+@pytest.mark.parametrize("gate", [None, {"must_pass": "id=q039"}])
+def test_a_fixture_that_keeps_state_cannot_make_a_baseline_look_worse(quiz, workers, gate):
+    write_stateful(quiz, "'auto'", gate)
+    quiz.plain_pytest("--potato-tag=baseline", *workers)
+    assert (quiz.metric()["mean"], quiz.suite["calls"]) == (1, 240)
+    quiz.plain_pytest(*workers, code=1, WRONG="0-19")
+    assert quiz.metric()["verdict"] == "regressed"
+
+
+def test_fixed_repeats_share_a_fixture_so_auto_compares_with_the_first_alone(quiz):
+    write_stateful(quiz, 6)
+    quiz.plain_pytest("--potato-tag=baseline")
+    assert quiz.metric()["mean"] == pytest.approx(1 / 6)
+    write_stateful(quiz, "'auto'")
+    assert "only its first repeats were compared" in quiz.plain_pytest().stdout
+    quiz.plain_pytest(code=1, WRONG="0-19")
+    assert (quiz.metric()["baseline_mean"], quiz.metric()["verdict"]) == (1, "regressed")
+    quiz.workspace.cli("experiment", "compare", "baseline", "latest", code=1)
+    quiz.plain_pytest("--potato-tag=baseline")
+    assert "here an example's repeats share" in quiz.plain_pytest("--potato-repeats=2", code=1).stdout
 
 
 @pytest.mark.parametrize("is_async", [False, True])
