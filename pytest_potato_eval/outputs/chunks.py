@@ -1,16 +1,13 @@
-"""Putting a stream's chunks together into the response that the same call would give without streaming."""
+"""Putting a stream's JSON chunks together into the response that the same call gives without streaming."""
 
 from __future__ import annotations
 
 import contextlib
-import functools
 import json
-import operator
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-from pytest_potato_eval.outputs.objects import is_a, snapshot, type_name, unreadable
 from pytest_potato_eval.outputs.transcripts import Message
 
 Chunks = list[Any]
@@ -19,17 +16,14 @@ _RESPONSE_ENDINGS = ("response.completed", "response.incomplete", "response.fail
 _ANTHROPIC_DELTAS = ("text", "thinking", "partial_json")
 
 
-def assemble(chunks: Chunks, source: str) -> Any:
-    """What the chunks of a stream of the type `source` add up to. Chunks of no known kind are unreadable."""
-    if all(isinstance(chunk, str) for chunk in chunks):
-        return "".join(chunks)
-    if all(isinstance(chunk, bytes) for chunk in chunks):
-        return b"".join(chunks)
-    if all(isinstance(chunk, int | float) for chunk in chunks):
-        return chunks
-    if (whole := _from_framework(chunks)) is not None:
-        return whole
-    events = snapshot(chunks)
+class UnreadableStream(NamedTuple):
+    """What a stream adds up to when its chunks are of no known kind, or when it broke off."""
+
+    description: str
+
+
+def assemble_json(events: Chunks, description: str) -> Any:
+    """What a stream's chunks in JSON types add up to. `description` names the stream if it is unreadable."""
     if all(isinstance(event, dict) for event in events):
         for assembler in _ASSEMBLERS:
             with contextlib.suppress(AttributeError, LookupError, TypeError):  # They only look like its kind.
@@ -37,11 +31,11 @@ def assemble(chunks: Chunks, source: str) -> Any:
                     return whole
         if all(Message(event).role for event in events):
             return events
-    return unreadable(f"{source} of {type_name(chunks[-1])}")
+    return UnreadableStream(description)
 
 
 def assemble_events(body: str) -> Any:
-    """As `assemble`, for the body of an HTTP response that holds server-sent events."""
+    """What the body of an HTTP response that holds server-sent events adds up to."""
     events = (
         re.findall(r"^data: ?(.*)", event, re.MULTILINE)
         for event in re.split(r"\n\n+", body.replace("\r\n", "\n"))
@@ -51,39 +45,24 @@ def assemble_events(body: str) -> Any:
         chunks = list(map(json.loads, texts))
     except ValueError:
         chunks = texts
-    return assemble(texts if all(isinstance(c, int | float) for c in chunks) else chunks, "event stream")
+    if all(isinstance(chunk, int | float) for chunk in chunks):
+        chunks = texts
+    if all(isinstance(chunk, str) for chunk in chunks):
+        return "".join(chunks)
+    description = f"event stream of {type(chunks[-1]).__name__}"
+    return graph_state(graph_data(chunks)) or assemble_json(chunks, description)
 
 
-def _from_framework(chunks: Chunks) -> Any:
-    last = chunks[-1]
-    if is_a(last, "dspy.Prediction", "llama_index.ChatResponse", "llama_index.CompletionResponse"):
-        return last  # The last chunk holds everything.
-    if is_a(last, "pydantic_ai.AgentRunResultEvent"):
-        return last.result
-    if any(is_a(chunk, "agents.RunItemStreamEvent") for chunk in chunks):
-        return [chunk.item for chunk in chunks if is_a(chunk, "agents.RunItemStreamEvent")]
-    if all(is_a(chunk, "langchain_core.AddableDict") for chunk in chunks):
-        return functools.reduce(operator.add, chunks)
-    if all(isinstance(chunk, dict) and chunk.keys() >= {"type", "ns", "data"} for chunk in chunks):
-        chunks = [chunk["data"] for chunk in chunks]  # LangGraph's second format of streams.
-    messages = [chunk[0] if isinstance(chunk, tuple) and chunk else chunk for chunk in chunks]
-    if all(is_a(message, "langchain_core.BaseMessage") for message in messages):
-        return _langchain_messages(messages, by_id=isinstance(chunks[-1], tuple))
-    return _graph_state(chunks) if all(isinstance(chunk, dict) for chunk in chunks) else None
+def graph_data(chunks: Chunks) -> Chunks:
+    """The chunks without the envelopes of LangGraph's second format of streams, if they have those."""
+    are_wrapped = all(isinstance(chunk, dict) and chunk.keys() >= {"type", "ns", "data"} for chunk in chunks)
+    return [chunk["data"] for chunk in chunks] if are_wrapped else chunks
 
 
-def _langchain_messages(pieces: Chunks, *, by_id: bool) -> Chunks:
-    """A model streams the pieces of one message. A graph streams those of several, which ids tell apart."""
-    messages: dict[Any, Any] = {}
-    for position, piece in enumerate(pieces):
-        is_piece = is_a(piece, "langchain_core.BaseMessageChunk")
-        key = (piece.id if by_id else "") if is_piece else position
-        messages[key] = messages[key] + piece if key in messages else piece
-    return list(messages.values())
-
-
-def _graph_state(chunks: Chunks) -> dict[str, Any] | None:
+def graph_state(chunks: Chunks) -> dict[str, Any] | None:
     """LangGraph streams either the whole state after each step, or what each node changed."""
+    if not all(isinstance(chunk, dict) for chunk in chunks):
+        return None
     if all("messages" in chunk for chunk in chunks):
         return dict(chunks[-1])
     updates = [update for chunk in chunks for update in chunk.values() if isinstance(update, dict)]
@@ -147,7 +126,7 @@ def _openai_response(events: Chunks) -> Any:
         return None
     ending = [event["response"] for event in events if event.get("type") in _RESPONSE_ENDINGS]
     if not ending:
-        return unreadable("stream that broke off before its response was complete")
+        return UnreadableStream("stream that broke off before its response was complete")
     return {key: ending[-1].get(key) for key in ("object", "model", "status", "error", "output", "usage")}
 
 
@@ -155,7 +134,7 @@ def _anthropic_message(events: Chunks) -> Any:
     if events[0].get("type") != "message_start":
         return None
     if events[-1].get("type") != "message_stop":
-        return unreadable("stream that broke off before its message was complete")
+        return UnreadableStream("stream that broke off before its message was complete")
     message, blocks = events[0]["message"], {}
     for event in events:
         if event["type"] == "content_block_start":

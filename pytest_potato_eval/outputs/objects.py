@@ -292,6 +292,7 @@ _response = _only("object", "model", "status", "error", "incomplete_details", "o
 
 _FRAMEWORKS: dict[str, Callable[[Any], Any]] = {
     "pytest_potato_eval.Drained": lambda stream: stream.assembled(),
+    "pytest_potato_eval.UnreadableStream": lambda stream: unreadable(stream.description),
     "openai.ChatCompletion": _chat_completion,
     "litellm.ModelResponse": _chat_completion,
     "openai.Response": _response,

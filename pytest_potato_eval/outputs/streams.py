@@ -5,13 +5,15 @@ The runner does this inside the call, so that the timeout, the retries and the l
 
 from __future__ import annotations
 
+import functools
 import inspect
 import io
 import itertools
+import operator
 from collections.abc import AsyncIterator, Iterable, Iterator
 from typing import Any
 
-from pytest_potato_eval.outputs.objects import is_a, type_name
+from pytest_potato_eval.outputs.objects import is_a, snapshot, type_name
 from pytest_potato_eval.text import one_line
 
 MOST_CHUNKS = 1_000_000
@@ -45,9 +47,45 @@ class Drained(list[Any]):
 
     def assembled(self) -> Any:
         """What the chunks add up to."""
-        from pytest_potato_eval.outputs.chunks import assemble
+        from pytest_potato_eval.outputs.chunks import assemble_json, graph_data, graph_state
 
-        return assemble(list(self), self.source)
+        if all(isinstance(chunk, str) for chunk in self):
+            return "".join(self)
+        if all(isinstance(chunk, bytes) for chunk in self):
+            return b"".join(self)
+        if all(isinstance(chunk, int | float) for chunk in self):
+            return list(self)
+        if (whole := _from_framework(self)) is not None:
+            return whole
+        data, description = graph_data(self), f"{self.source} of {type_name(self[-1])}"
+        return _langchain_messages(data) or graph_state(data) or assemble_json(snapshot([*self]), description)
+
+
+def _from_framework(chunks: list[Any]) -> Any:
+    last = chunks[-1]
+    if is_a(last, "dspy.Prediction", "llama_index.ChatResponse", "llama_index.CompletionResponse"):
+        return last  # The last chunk holds everything.
+    if is_a(last, "pydantic_ai.AgentRunResultEvent"):
+        return last.result
+    if any(is_a(chunk, "agents.RunItemStreamEvent") for chunk in chunks):
+        return [chunk.item for chunk in chunks if is_a(chunk, "agents.RunItemStreamEvent")]
+    if all(is_a(chunk, "langchain_core.AddableDict") for chunk in chunks):
+        return functools.reduce(operator.add, chunks)
+    return None
+
+
+def _langchain_messages(chunks: list[Any]) -> list[Any] | None:
+    """A model streams the pieces of one message. A graph streams those of several, which ids tell apart."""
+    pieces = [chunk[0] if isinstance(chunk, tuple) and chunk else chunk for chunk in chunks]
+    if not all(is_a(piece, "langchain_core.BaseMessage") for piece in pieces):
+        return None
+    by_id = isinstance(chunks[-1], tuple)
+    messages: dict[Any, Any] = {}
+    for position, piece in enumerate(pieces):
+        is_piece = is_a(piece, "langchain_core.BaseMessageChunk")
+        key = (piece.id if by_id else "") if is_piece else position
+        messages[key] = messages[key] + piece if key in messages else piece
+    return list(messages.values())
 
 
 def drain(output: Any) -> Any:
