@@ -13,7 +13,7 @@ from statistics import NormalDist
 import numpy as np
 
 from pytest_potato_eval.errors import PotatoEvalError
-from pytest_potato_eval.stats.distributions import alpha_of, least, normal_critical, t_critical
+from pytest_potato_eval.stats.distributions import alpha_of, normal_critical, t_critical
 from pytest_potato_eval.stats.sample import Sample, Series, least_sign_test_p
 from pytest_potato_eval.stats.whole_run import OfLabels, OfSums, Percentile
 
@@ -90,7 +90,7 @@ def detectable_drop(
     largest = design.step if bounded else 1e6
     if not design.catches(largest):
         return None
-    drop = least(design.catches, largest) * sample.scale
+    drop = _least(design.catches, largest) * sample.scale
     return drop if math.isfinite(drop) else None
 
 
@@ -105,7 +105,7 @@ def _whole_run_drop(sample: Sample, design: _Design, error: float) -> float | No
     drop = (normal_critical(design.level) + _Z_POWER) * error
     if _falls_in_steps(sample):  # Where little moved, the resamples do not show what failures would add.
         steps = replace(design, units=support, noise=0.0, step=1.0)
-        drop = max(drop, least(steps.catches, 1.0)) if steps.catches(1.0) else math.inf
+        drop = max(drop, _least(steps.catches, 1.0)) if steps.catches(1.0) else math.inf
     return drop if 0 < drop <= whole.means[0] else None
 
 
@@ -235,4 +235,15 @@ def _fewest(enough: Callable[[int], bool], most: int) -> int | None:
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (low, middle) if enough(middle) else (middle, high)
+    return high
+
+
+def _least(holds: Callable[[float], bool], high: float) -> float:
+    """By bisection, the least positive number for which `holds` is true, given that it is at `high`."""
+    low = 0.0
+    for _ in range(100):
+        if high - low <= 1e-9 * high:
+            break
+        middle = (low + high) / 2
+        low, high = (low, middle) if holds(middle) else (middle, high)
     return high
