@@ -19,7 +19,6 @@ import time
 from pathlib import Path
 
 from pytest_potato_eval.datasets import read_examples
-from pytest_potato_eval.jsonvalues import gc_paused
 from pytest_potato_eval.records import ExampleResult, Experiment, MetricSpec, Score, Trial, now
 from pytest_potato_eval.store import Store
 
@@ -91,8 +90,7 @@ def fresh(folder, storage):
 
 def import_file(path, storage):
     """What `dataset import` does for a new dataset, less Python's start and the printing."""
-    with gc_paused():
-        fresh(path.parent, storage).put_examples("bench", read_examples(path))
+    fresh(path.parent, storage).put_examples("bench", read_examples(path))
 
 
 def experiment(name):

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 from pytest_potato_eval.curation.schemes import Scheme, Value, plain_number
 from pytest_potato_eval.curation.stored_labels import Label
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
-from pytest_potato_eval.jsonvalues import gc_paused
 
 METHODS = ("majority", "dawid_skene")
 _DIGITS = 6
@@ -63,21 +62,20 @@ def check_method(method: Any) -> str:
 def find_consensus(labels: Sequence[Label], scheme: Scheme, method: str = "majority") -> Consensus:
     """Compute each item's label. `method` applies to choices; numbers use the median, text the majority."""
     check_method(method)
-    with gc_paused():
-        votes: dict[str, dict[Value, int]] = {}
-        for label in labels:
-            tally = votes.setdefault(label.item, {})
-            tally[label.value] = tally.get(label.value, 0) + 1
-        # Break ties in a fixed order, so that shuffling a file's rows cannot change the result.
-        given = {label.value for label in labels}
-        order = [*(c for c in scheme.choices if c in given), *sorted(given - set(scheme.choices), key=str)]
-        if labels and method == "dawid_skene" and scheme.type == "choice":
-            return _by_dawid_skene(labels, votes, order)
-        ranks = numbered(order)
-        is_number = scheme.type == "number"
-        answers = {item: _median(t) if is_number else _majority(t, ranks) for item, t in votes.items()}
-        counts = Counter(label.annotator for label in labels)
-        right = Counter(label.annotator for label in labels if label.value == answers[label.item].label)
+    votes: dict[str, dict[Value, int]] = {}
+    for label in labels:
+        tally = votes.setdefault(label.item, {})
+        tally[label.value] = tally.get(label.value, 0) + 1
+    # Break ties in a fixed order, so that shuffling a file's rows cannot change the result.
+    given = {label.value for label in labels}
+    order = [*(c for c in scheme.choices if c in given), *sorted(given - set(scheme.choices), key=str)]
+    if labels and method == "dawid_skene" and scheme.type == "choice":
+        return _by_dawid_skene(labels, votes, order)
+    ranks = numbered(order)
+    is_number = scheme.type == "number"
+    answers = {item: _median(t) if is_number else _majority(t, ranks) for item, t in votes.items()}
+    counts = Counter(label.annotator for label in labels)
+    right = Counter(label.annotator for label in labels if label.value == answers[label.item].label)
     return Consensus(
         method="median" if is_number else "majority",
         answers=answers,

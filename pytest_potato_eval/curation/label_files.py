@@ -13,7 +13,6 @@ from pytest_potato_eval.curation.stored_labels import Label
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.files.rows import read_rows
 from pytest_potato_eval.files.tables import column_key
-from pytest_potato_eval.jsonvalues import gc_paused
 from pytest_potato_eval.text import one_line
 
 # Where a file has several names of one column, the earliest wins.
@@ -40,14 +39,13 @@ def read_labels(
     reader = _RowReader(schemes, scheme, note)
     known = [name for names in _COLUMNS.values() for name in names]
     labels = []
-    with gc_paused():
-        for line, row in read_rows(path, columns=known, note=note, **file_options):
-            try:
-                if label := reader.read(row):
-                    labels.append(label)
-            except LabelError as error:
-                stop = "" if str(error).endswith((".", "?")) else "."
-                raise PotatoEvalError(f"{path}, line {line}: {error}{stop}") from None
+    for line, row in read_rows(path, columns=known, note=note, **file_options):
+        try:
+            if label := reader.read(row):
+                labels.append(label)
+        except LabelError as error:
+            stop = "" if str(error).endswith((".", "?")) else "."
+            raise PotatoEvalError(f"{path}, line {line}: {error}{stop}") from None
     if not labels:
         raise PotatoEvalError(f"{path} holds no labels.")
     return labels

@@ -17,7 +17,6 @@ from pytest_potato_eval.errors import ConflictError, PotatoEvalError
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.records import now
 from pytest_potato_eval.store import Store
-from pytest_potato_eval.store.documents import report_as_damaged
 
 _ASSIGNMENTS = "review-assignments"
 _PAUSE = "review-pause"
@@ -45,7 +44,7 @@ class Queue:
         self.wanted: int = project.config.section("review").get("labels_per_instance", 1)
         self.paused = is_paused(project.store)
         # Assignments are read first: a save in between then shows as a label, and never as neither.
-        assignments = _assignments(project.store)
+        assignments = project.store.collections.records(_ASSIGNMENTS, lambda row: Assignment(**row))
         self.labels = stored_labels(project.store)
         self.instances = sorted(_instances(project), key=lambda instance: -instance.priority)
         self._required = [name for name, scheme in self.schemes.items() if scheme.required]
@@ -164,11 +163,6 @@ def _instances(project: Project) -> list[Instance]:
         replace(one, priority=row["priority"], reason=row["detail"]) if (row := rows.get(one.id)) else one
         for one in list_instances(project)
     ]
-
-
-def _assignments(store: Store) -> list[Assignment]:
-    with report_as_damaged(f"The collection {_ASSIGNMENTS} in {store.path}"):
-        return [Assignment(**row) for row in store.collections.read(_ASSIGNMENTS)]
 
 
 def _replace(store: Store, annotator: str, assignment: Assignment | None) -> None:

@@ -7,10 +7,8 @@ from typing import NamedTuple
 
 from pytest_potato_eval.curation.schemes import LabelError, Scheme, Value, configured_schemes, find_scheme
 from pytest_potato_eval.errors import PotatoEvalError
-from pytest_potato_eval.jsonvalues import gc_paused
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.store import Store
-from pytest_potato_eval.store.documents import report_as_damaged
 
 _COLLECTION = "review-labels"
 
@@ -27,8 +25,7 @@ class Label(NamedTuple):
 
 
 def stored_labels(store: Store) -> list[Label]:
-    with gc_paused(), report_as_damaged(f"The collection {_COLLECTION} in {store.path}"):
-        return [Label(**row) for row in store.collections.read(_COLLECTION)]
+    return store.collections.records(_COLLECTION, lambda row: Label(**row))
 
 
 def put_labels(store: Store, labels: Sequence[Label]) -> int:
@@ -37,8 +34,8 @@ def put_labels(store: Store, labels: Sequence[Label]) -> int:
     Importing a file twice therefore changes nothing, while repeated labels within one file are all kept.
     """
     given = {label[:3] for label in labels}
-    with gc_paused(), store.collections.edit(_COLLECTION) as rows:
-        with report_as_damaged(f"The collection {_COLLECTION} in {store.path}"):
+    with store.collections.edit(_COLLECTION) as rows:
+        with store.collections.checking(_COLLECTION):
             kept = [row for row in rows if (row["item"], row["annotator"], row["scheme"]) not in given]
         replaced = len(rows) - len(kept)
         rows[:] = kept

@@ -6,9 +6,10 @@ Each is stored as JSON lines: a header with the row count, then one line for eac
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.files.atomic import utf8
@@ -17,6 +18,7 @@ from pytest_potato_eval.store.backend import Source
 from pytest_potato_eval.store.documents import (
     FORMAT,
     damaged,
+    gc_paused,
     load_document,
     refuse_git_leftovers,
     report_as_damaged,
@@ -25,6 +27,8 @@ from pytest_potato_eval.store.documents import (
 from pytest_potato_eval.store.location import Location
 from pytest_potato_eval.store.names import file_key
 from pytest_potato_eval.store.parts import NOT_JSON, encode_line
+
+_Record = TypeVar("_Record")
 
 
 class Collections:
@@ -36,6 +40,15 @@ class Collections:
     def read(self, name: str) -> list[dict[str, Any]]:
         """The rows in order; none for a collection that was never written."""
         return read_collection(self._location.backend, file_key(name))
+
+    def records(self, name: str, load: Callable[[dict[str, Any]], _Record]) -> list[_Record]:
+        """The rows as records. A row for which `load` raises is reported as damage."""
+        with self.checking(name), gc_paused():
+            return list(map(load, self.read(name)))
+
+    def checking(self, name: str) -> AbstractContextManager[None]:
+        """Within this block, the errors that a row of the wrong shape causes are reported as damage."""
+        return report_as_damaged(f"The collection {name} in {self._location.path}")
 
     def append(self, name: str, rows: Iterable[dict[str, Any]]) -> None:
         with self.edit(name) as stored:
@@ -50,7 +63,8 @@ class Collections:
             existed = bool(rows)
             yield rows
             try:
-                lines = [encode_line(typed(row, dict)) for row in rows]
+                with gc_paused():
+                    lines = [encode_line(typed(row, dict)) for row in rows]
             except NOT_JSON as error:
                 raise PotatoEvalError(f"A row of {name!r} cannot be stored: {error}.") from None
             if lines:
@@ -60,6 +74,31 @@ class Collections:
                 backend.delete("collections", key)
 
 
+@dataclass(frozen=True)
+class TypedCollection(Generic[_Record]):
+    """A collection whose rows are converted to and from records.
+
+    Stored rows may have been edited, so `load` must raise TypeError or ValueError for an invalid one.
+    """
+
+    name: str
+    load: Callable[[dict[str, Any]], _Record]
+    dump: Callable[[_Record], dict[str, Any]]
+
+    def read(self, collections: Collections) -> list[_Record]:
+        return collections.records(self.name, self.load)
+
+    @contextmanager
+    def edit(self, collections: Collections) -> Iterator[list[_Record]]:
+        """The records, to change in place under the store's lock. An exception leaves them as they were."""
+        with collections.edit(self.name) as rows:
+            with collections.checking(self.name), gc_paused():
+                records = list(map(self.load, rows))
+            yield records
+            rows[:] = map(self.dump, records)
+
+
+@gc_paused()
 def read_collection(source: Source, key: str) -> list[dict[str, Any]]:
     if (data := source.read("collections", key)) is None:
         return []

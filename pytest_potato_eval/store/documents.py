@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import json
 import re
 from collections.abc import Iterator
@@ -92,3 +93,24 @@ def typed(value: Any, kind: type) -> Any:
     if not isinstance(value, kind):
         raise TypeError(f"expected {kind.__name__}, found {value!r:.60}")
     return value
+
+
+@contextmanager
+def gc_paused() -> Iterator[None]:
+    """Pause the garbage collector for a bulk read or write. Stored values hold no cycles for it to find.
+
+    The pause is the whole process's, so the block must neither yield nor call users' code.
+    """
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+def one_of(value: Any, choices: tuple[str, ...]) -> None:
+    """Raise ValueError unless a stored value is one of these."""
+    if value not in choices:
+        raise ValueError(f"{value!r:.60} is not one of {', '.join(choices)}")

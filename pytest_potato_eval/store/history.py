@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from pytest_potato_eval.errors import DamagedStoreError, NotFoundError, did_you_mean
-from pytest_potato_eval.jsonvalues import gc_paused
 from pytest_potato_eval.records import Dataset, DatasetVersion, Example, now
 from pytest_potato_eval.records.fields import fields_of, refuse_unknown
 from pytest_potato_eval.store.backend import Source
@@ -16,6 +15,7 @@ from pytest_potato_eval.store.documents import (
     IN_A_MERGE,
     damaged,
     dump_document,
+    gc_paused,
     load_document,
     report_as_damaged,
     typed,
@@ -144,7 +144,7 @@ class History:
             return {}
         part = self.part(source, self.resolve("latest"))
         lines: dict[str, str] = {}
-        with report_as_damaged(part.where):
+        with report_as_damaged(part.where), gc_paused():
             for chunk in list(part.chunks()):
                 ids = [row["id"] for row in decode_lines(chunk)]
                 lines.update(zip(ids, chunk[:-1].decode().split("\n"), strict=True))

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from pytest_potato_eval.errors import ConflictError, NotFoundError, PotatoEvalError, did_you_mean
-from pytest_potato_eval.jsonvalues import gc_paused
 from pytest_potato_eval.records import Dataset, DatasetVersion, Example
 from pytest_potato_eval.store import edits
 from pytest_potato_eval.store.collections import Collections
@@ -228,7 +227,7 @@ class Store:
             return History.find(backend, name) or self._new_history(name, description)
 
         current()  # Fail early on a bad name: taking the lock would create the store's folder.
-        with self.lock(), gc_paused():
+        with self.lock():
             history = current()
             old = history.latest_lines(backend)
             new = edit(old)

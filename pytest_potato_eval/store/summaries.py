@@ -13,7 +13,7 @@ from pytest_potato_eval.records import ExampleResult, Experiment
 from pytest_potato_eval.records.fields import fields_of, refuse_unknown
 from pytest_potato_eval.store import potato
 from pytest_potato_eval.store.backend import Source
-from pytest_potato_eval.store.documents import dump_document, load_document, report_as_damaged
+from pytest_potato_eval.store.documents import dump_document, gc_paused, load_document, report_as_damaged
 from pytest_potato_eval.store.names import is_name
 from pytest_potato_eval.store.parts import NOT_JSON, Part, Seal, decode_lines, encode_line
 
@@ -57,7 +57,7 @@ class Summary:
 def _parse(part: Part) -> Iterator[ExampleResult]:
     where = part.where
     for chunk in part.chunks():
-        with report_as_damaged(where):
+        with report_as_damaged(where), gc_paused():
             results = list(map(ExampleResult.from_json, decode_lines(chunk)))
         yield from results
 

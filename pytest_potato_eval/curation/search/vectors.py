@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from pytest_potato_eval.curation.arrivals import Arrivals
 from pytest_potato_eval.curation.traces.inbox import listed_traces, trace_examples
 from pytest_potato_eval.errors import PotatoEvalError
-from pytest_potato_eval.jsonvalues import digest, gc_paused
+from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.llm.embeddings import EndpointEmbedder, LocalEmbedder
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.records import Example
@@ -98,7 +98,7 @@ class Vectors:
         return joined.reshape(len(keys), -1 if keys else 0)
 
     def matrix(self) -> Matrix:
-        with self._lock, gc_paused():
+        with self._lock:
             if self._held is None or self._held[0] != self._stamp():
                 with self.store.lock():
                     stamp, listed = self._stamp(), listed_traces(self.store)

@@ -10,7 +10,6 @@ from typing import Any
 from pytest_potato_eval.curation.traces.assembly import assemble, unread_links
 from pytest_potato_eval.curation.traces.spans import Span, by_trace, place
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
-from pytest_potato_eval.jsonvalues import gc_paused
 from pytest_potato_eval.records import Example
 from pytest_potato_eval.text import plural, some
 
@@ -57,14 +56,13 @@ def examples_of(spans: Iterable[Span]) -> Traces:
     placed, strays = place(spans)
     traces = Traces(strays=sorted({span.id for span in strays}))
     warned: dict[str, list[str]] = {}
-    with gc_paused():
-        for trace, records in by_trace(placed).items():
-            if example := assemble(trace, records):
-                traces.examples.append(example)
-            else:
-                traces.taskless.append(trace)
-            for warning in example.metadata.get("warnings", ()) if example else unread_links(records):
-                warned.setdefault(warning, []).append(trace)
+    for trace, records in by_trace(placed).items():
+        if example := assemble(trace, records):
+            traces.examples.append(example)
+        else:
+            traces.taskless.append(trace)
+        for warning in example.metadata.get("warnings", ()) if example else unread_links(records):
+            warned.setdefault(warning, []).append(trace)
     traces.warnings = [f"{plural(len(ids), 'trace')} ({some(ids)}): {text}" for text, ids in warned.items()]
     return traces
 

@@ -14,7 +14,7 @@ from typing import Any
 from pytest_potato_eval.curation.arrivals import Arrivals
 from pytest_potato_eval.curation.traces.assembly import assemble
 from pytest_potato_eval.curation.traces.spans import Span, by_trace, place
-from pytest_potato_eval.jsonvalues import digest, gc_paused
+from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.records import Example, now
 from pytest_potato_eval.store import Store
 from pytest_potato_eval.store.documents import report_as_damaged
@@ -44,11 +44,10 @@ def listed_traces(store: Store) -> list[dict[str, Any]]:
 
 def trace_examples(store: Store, ids: Sequence[str]) -> list[Example]:
     wanted = set(ids)
-    with gc_paused():
-        rows = (row for bucket in sorted(set(map(_bucket, wanted))) for row in store.collections.read(bucket))
-        traces = by_trace(_spans(store, (row for row in rows if row.get("trace") in wanted)))
-        with report_as_damaged(f"The store {store.path}"):
-            return [example for i in ids if i in traces and (example := assemble(i, traces[i]))]
+    rows = (row for bucket in sorted(set(map(_bucket, wanted))) for row in store.collections.read(bucket))
+    traces = by_trace(_spans(store, (row for row in rows if row.get("trace") in wanted)))
+    with report_as_damaged(f"The store {store.path}"):
+        return [example for i in ids if i in traces and (example := assemble(i, traces[i]))]
 
 
 def ingest(store: Store, spans: Sequence[Span]) -> Receipt:
@@ -58,7 +57,7 @@ def ingest(store: Store, spans: Sequence[Span]) -> Receipt:
     """
     receipt = Receipt()
     # Edits are written in reverse, so the index never lists a trace whose records are not there.
-    with store.lock(), gc_paused(), contextlib.ExitStack() as edits:
+    with store.lock(), contextlib.ExitStack() as edits:
         index = {row["id"]: row for row in listed_traces(store)}
         earlier = _spans(store, store.collections.read(_STRAYS))
         placed, strays = _placed(store, earlier, spans, index)
@@ -88,7 +87,7 @@ def ingest(store: Store, spans: Sequence[Span]) -> Receipt:
 
 def keep_only(store: Store, ids: Collection[str], strays_since: float) -> None:
     """Remove all other traces, and older spans of no trace. The index goes first, so a crash harms none."""
-    with store.lock(), gc_paused():
+    with store.lock():
         with store.collections.edit(_INDEX) as rows:
             rows[:] = [row for row in rows if row["id"] in ids]
         for bucket in (f"{_RECORDS}{number:02x}" for number in range(256)):

@@ -15,7 +15,7 @@ from pytest_potato_eval.curation.traces.values import text as text_of
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.files.decoding import read_text
 from pytest_potato_eval.files.jsonrows import json_items, jsonl_items
-from pytest_potato_eval.jsonvalues import digest, gc_paused
+from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.text import one_line
 
 Lines = Iterable[tuple[int, Any]]
@@ -39,12 +39,11 @@ def read_spans(text: str, source: str, vendor: str | None = None) -> list[Span]:
     """
     assumed = next((reader for reader in _VENDORS if vendor == reader.SOURCE), None)
     spans: list[Span] = []
-    with gc_paused():
-        for line, record in _conversations(list(_records(text, source)), source):
-            try:
-                spans.extend(_reader(record, assumed).read(record))
-            except TraceError as error:
-                raise PotatoEvalError(f"{source}, line {line}: {error}.") from None
+    for line, record in _conversations(list(_records(text, source)), source):
+        try:
+            spans.extend(_reader(record, assumed).read(record))
+        except TraceError as error:
+            raise PotatoEvalError(f"{source}, line {line}: {error}.") from None
     return spans
 
 

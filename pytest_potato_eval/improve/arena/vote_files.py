@@ -12,7 +12,6 @@ from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.files.rows import read_rows
 from pytest_potato_eval.files.tables import column_key
 from pytest_potato_eval.improve.arena.votes import Vote
-from pytest_potato_eval.jsonvalues import gc_paused
 from pytest_potato_eval.text import one_line
 
 MAX_ENTRANTS = 500  # The fit takes cubic time, and more probably means responses were given as names.
@@ -44,12 +43,11 @@ def read_votes(
     """Read a whole file or fail on its first bad row."""
     known = [*(name for sides in _SIDES for name in sides), *_ITEM, *_VOTER]
     votes = []
-    with gc_paused():
-        for line, row in read_rows(path, columns=known, note=note, **file_options):
-            try:
-                votes.append(_vote(row))
-            except _RowError as error:
-                raise PotatoEvalError(f"{path}, line {line}: {error}.") from None
+    for line, row in read_rows(path, columns=known, note=note, **file_options):
+        try:
+            votes.append(_vote(row))
+        except _RowError as error:
+            raise PotatoEvalError(f"{path}, line {line}: {error}.") from None
     if not votes:
         raise PotatoEvalError(f"{path} holds no votes.")
     names = sorted({name for vote in votes for name in vote.pair})

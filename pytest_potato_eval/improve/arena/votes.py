@@ -7,9 +7,9 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from pytest_potato_eval.errors import ConflictError, NotFoundError, PotatoEvalError, did_you_mean
-from pytest_potato_eval.improve.stored_rows import TypedCollection, one_of
 from pytest_potato_eval.store import Store
-from pytest_potato_eval.store.documents import typed
+from pytest_potato_eval.store.collections import TypedCollection
+from pytest_potato_eval.store.documents import one_of, typed
 from pytest_potato_eval.text import plural
 
 VIEWER = "viewer"
@@ -55,7 +55,7 @@ _VOTES = TypedCollection(
 
 def stored_votes(store: Store, sources: Sequence[str] = ()) -> list[Vote]:
     """The stored votes from `sources`, or all of them if none are given."""
-    votes = _VOTES.read(store)
+    votes = _VOTES.read(store.collections)
     known = {vote.source for vote in votes}
     for source in sources:
         if source not in known:
@@ -67,7 +67,7 @@ def cast(store: Store, vote: Vote) -> None:
     """Store a vote, replacing the voter's earlier one on the same responses."""
     if vote.winner not in LEFT_SHARE:
         raise PotatoEvalError(f"The winner must be left, right or tie, not {vote.winner!r:.60}.")
-    with _VOTES.edit(store) as votes:
+    with _VOTES.edit(store.collections) as votes:
         votes[:] = [*(old for old in votes if _ballot(old) != _ballot(vote)), vote]
 
 
@@ -76,7 +76,7 @@ def import_votes(store: Store, votes: Iterable[Vote], source: str) -> str:
     if not source.strip() or source == VIEWER:
         raise PotatoEvalError(f"An import cannot be called {source!r}.")
     given = Counter(votes)
-    with _VOTES.edit(store) as stored:
+    with _VOTES.edit(store.collections) as stored:
         by_source: dict[str, Counter[Vote]] = defaultdict(Counter)
         for vote in stored:
             by_source[vote.source][vote._replace(source="")] += 1
@@ -100,7 +100,7 @@ def import_votes(store: Store, votes: Iterable[Vote], source: str) -> str:
 
 def remove_source(store: Store, source: str) -> int:
     stored_votes(store, [source])
-    with _VOTES.edit(store) as votes:
+    with _VOTES.edit(store.collections) as votes:
         before = len(votes)
         votes[:] = [vote for vote in votes if vote.source != source]
     return before - len(votes)

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from pytest_potato_eval.errors import ConflictError, NotFoundError, PotatoEvalError, did_you_mean
-from pytest_potato_eval.improve.stored_rows import TypedCollection, one_of
 from pytest_potato_eval.records import now
 from pytest_potato_eval.store import Store
-from pytest_potato_eval.store.documents import typed
+from pytest_potato_eval.store.collections import TypedCollection
+from pytest_potato_eval.store.documents import one_of, typed
 from pytest_potato_eval.text import printable
 
 PENDING, CONFIRMED, DISCARDED = STATUSES = ("pending", "confirmed", "discarded")
@@ -56,14 +56,16 @@ _CANDIDATES = TypedCollection("induced-metrics", _load, Candidate.to_json)
 
 def list_candidates(store: Store, scheme: str | None = None) -> list[Candidate]:
     """By scheme, and the most often raised first."""
-    found = [candidate for candidate in _CANDIDATES.read(store) if scheme in (None, candidate.scheme)]
+    found = [
+        candidate for candidate in _CANDIDATES.read(store.collections) if scheme in (None, candidate.scheme)
+    ]
     return sorted(found, key=lambda candidate: (candidate.scheme, -candidate.count, candidate.name))
 
 
 def renew(store: Store, scheme: str, fresh: Sequence[Candidate]) -> None:
     """Replace the scheme's pending candidates. Decided ones only get new counts and quotes."""
     unseen = {candidate.name.casefold(): candidate for candidate in fresh}
-    with _CANDIDATES.edit(store) as stored:
+    with _CANDIDATES.edit(store.collections) as stored:
         stored[:] = [old for old in stored if old.scheme != scheme or old.status != PENDING]
         for index, old in enumerate(stored):
             if old.scheme == scheme and (new := unseen.pop(old.name.casefold(), None)):
@@ -78,7 +80,7 @@ def decide(store: Store, refs: Sequence[str], status: str, definition: str | Non
         if len(refs) != 1 or not definition.strip():
             raise PotatoEvalError("A new definition must have some words, and be for one metric.")
         changes["definition"] = " ".join(definition.split())
-    with _CANDIDATES.edit(store) as stored:
+    with _CANDIDATES.edit(store.collections) as stored:
         places = dict.fromkeys(_index_of(stored, ref) for ref in refs)
         for place in places:
             stored[place] = dataclasses.replace(stored[place], **changes)

@@ -12,12 +12,12 @@ from typing import Any
 from pytest_potato_eval.errors import ConflictError, NotFoundError, PotatoEvalError, did_you_mean
 from pytest_potato_eval.files.atomic import utf8, write_atomic
 from pytest_potato_eval.improve.prompts.prompt_files import MAX_PROMPT_BYTES, PromptFile, plain
-from pytest_potato_eval.improve.stored_rows import TypedCollection, one_of
 from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.records import now
 from pytest_potato_eval.store import Store
-from pytest_potato_eval.store.documents import typed
+from pytest_potato_eval.store.collections import TypedCollection
+from pytest_potato_eval.store.documents import one_of, typed
 
 PENDING, APPROVED, REJECTED = STATUSES = ("pending", "approved", "rejected")
 
@@ -87,11 +87,11 @@ _PROPOSALS = TypedCollection("prompt-proposals", _load, dataclasses.asdict)
 
 def list_proposals(store: Store) -> list[PromptDiff]:
     """Newest first."""
-    return _PROPOSALS.read(store)[::-1]
+    return _PROPOSALS.read(store.collections)[::-1]
 
 
 def find_proposal(store: Store, proposal_id: str) -> PromptDiff:
-    stored = _PROPOSALS.read(store)
+    stored = _PROPOSALS.read(store.collections)
     return stored[_index_of(stored, proposal_id)]
 
 
@@ -124,7 +124,7 @@ def propose(store: Store, file: PromptFile, rewrite: Rewrite) -> PromptDiff:
         warnings=warnings,
         created_at=now(),
     )
-    with _PROPOSALS.edit(store) as stored:
+    with _PROPOSALS.edit(store.collections) as stored:
         for old in stored:
             if (old.status, old.file, old.before, old.after) == (PENDING, file.name, file.text, after):
                 return old
@@ -148,7 +148,7 @@ def obstacle(project: Project, proposal: PromptDiff) -> str:
 def approve(project: Project, proposal_id: str) -> PromptDiff:
     """Write the file and record that, or do neither."""
     with project.store.lock(), contextlib.ExitStack() as undo:
-        with _PROPOSALS.edit(project.store) as stored:
+        with _PROPOSALS.edit(project.store.collections) as stored:
             proposal = _decide(stored, proposal_id, APPROVED)
             if problem := obstacle(project, proposal):
                 raise ConflictError(f"Nothing was written: {problem}")
@@ -160,7 +160,7 @@ def approve(project: Project, proposal_id: str) -> PromptDiff:
 
 
 def reject(store: Store, proposal_id: str, reason: str = "") -> PromptDiff:
-    with _PROPOSALS.edit(store) as stored:
+    with _PROPOSALS.edit(store.collections) as stored:
         return _decide(stored, proposal_id, REJECTED, reason.strip())
 
 

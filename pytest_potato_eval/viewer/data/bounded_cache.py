@@ -8,8 +8,6 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from pytest_potato_eval.jsonvalues import gc_paused
-
 _Value = TypeVar("_Value")
 
 # A comparison of two runs of 100,000 examples fits, with what it is built from and their dataset.
@@ -42,8 +40,7 @@ class Cache:
             self._evict()
         with entry.lock:
             if entry.value is None:
-                with gc_paused():
-                    entry.value = build()
+                entry.value = build()
             value: _Value = entry.value
         return value
 

@@ -11,7 +11,6 @@ from pytest_potato_eval.errors import NotFoundError, PotatoEvalError
 from pytest_potato_eval.gate import Baseline, Verdict, decide, ranking
 from pytest_potato_eval.gate.scores import Row, to_row
 from pytest_potato_eval.gate.side_by_side import SideBySide
-from pytest_potato_eval.jsonvalues import gc_paused
 from pytest_potato_eval.pipeline.baselines import find_experiment, stored_results
 from pytest_potato_eval.pipeline.combinations import table_of
 from pytest_potato_eval.records import BaselineRef, Experiment, MetricSpec
@@ -65,8 +64,7 @@ class Judged:
         if (found := self._rankings.get(key)) is None:
             if len(self._rankings) >= _RANKINGS_KEPT:
                 self._rankings.clear()
-            with gc_paused():
-                found = self._rankings[key] = ranking.rank(self.verdict, self.own.rows, baseline, by)
+            found = self._rankings[key] = ranking.rank(self.verdict, self.own.rows, baseline, by)
         return found
 
 
