@@ -28,6 +28,23 @@ class DamagedStoreError(PotatoEvalError):
 class UnscorableError(PotatoEvalError):
     """An output or a reference cannot be scored. It is an error in the run, never a score of 0."""
 
+    def __init__(self, message: str, *, lacks_reference: bool = False) -> None:
+        super().__init__(message)
+        self.lacks_reference = lacks_reference
+
+
+class ModelError(PotatoEvalError):
+    """A model could not be reached or gave nothing usable. It is an error in the run, never a score.
+
+    Attributes:
+        is_outage: The endpoint is down or turns every request away, whatever it was asked.
+        is_rate_limit: The outage is a rate limit, so calling less often would end it.
+    """
+
+    def __init__(self, message: str, *, is_outage: bool = False, is_rate_limit: bool = False) -> None:
+        super().__init__(message)
+        self.is_outage, self.is_rate_limit = is_outage, is_rate_limit
+
 
 class MissingExtraError(PotatoEvalError):
     """A feature needs an optional dependency."""

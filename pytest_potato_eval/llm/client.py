@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pytest_potato_eval.errors import PotatoEvalError
+from pytest_potato_eval.errors import ModelError, PotatoEvalError
 from pytest_potato_eval.jsonvalues import digest, to_json_value
 from pytest_potato_eval.llm.cache import Cache
 from pytest_potato_eval.llm.config import ModelSettings, read_config
 from pytest_potato_eval.llm.endpoints import endpoint_for
 from pytest_potato_eval.llm.prompts import FRAME, RETRY, Prompt, build_prompt
-from pytest_potato_eval.llm.replies import ModelError, Reply, UnusableReplyError, Usage, read_object
+from pytest_potato_eval.llm.replies import Reply, UnusableReplyError, Usage, read_object
 from pytest_potato_eval.text import one_line
 
 # Returns what is wrong with an answer that its schema allows, or None.

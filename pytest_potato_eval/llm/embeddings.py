@@ -12,11 +12,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from pytest_potato_eval.errors import MissingExtraError, PotatoEvalError
+from pytest_potato_eval.errors import MissingExtraError, ModelError, PotatoEvalError
 from pytest_potato_eval.llm.cache import Cache
 from pytest_potato_eval.llm.config import ModelSettings, read_config
 from pytest_potato_eval.llm.endpoints import PADDING, OpenAIEndpoint, RejectedError, endpoint_for
-from pytest_potato_eval.llm.replies import ModelError, Usage
+from pytest_potato_eval.llm.replies import Usage
 from pytest_potato_eval.text import one_line
 
 Vectors = tuple[list[list[float]], Usage]

@@ -17,14 +17,15 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 from urllib.parse import parse_qsl, urlsplit
 
-from pytest_potato_eval.errors import MissingExtraError
+from pytest_potato_eval.errors import MissingExtraError, ModelError
 from pytest_potato_eval.llm.config import EndpointConfig
 from pytest_potato_eval.llm.prompts import Prompt, wire_schema
-from pytest_potato_eval.llm.replies import ModelError, Reply, Usage
+from pytest_potato_eval.llm.replies import Reply, Usage
 from pytest_potato_eval.text import one_line
 
 _NO_KEY = "no-key"  # Given none, an SDK would send its vendor's key from the environment.
 _ANTHROPIC_MAX_TOKENS = 4096  # Its API has no default.
+_TURNED_AWAY = (401, 402, 403, 404, 408, 429)  # These statuses do not depend on what the prompt says.
 _CUT_OFF = "it was cut off at max_tokens"
 _REFUSED = "the model refused"
 _MIN_CONTEXT = 250  # No real context has fewer tokens. A smaller count may be a stub's constant.
@@ -193,21 +194,22 @@ class Endpoint(abc.ABC):
         except (json.JSONDecodeError, UnicodeDecodeError):
             return None
         except sdk.APIStatusError as error:
-            detail = config.redact(str(error.body or error.message))
-            message = (
-                f"the {config.endpoint_type} endpoint answered {error.status_code}: {one_line(detail, 400)}"
-            )
+            status, detail = error.status_code, config.redact(str(error.body or error.message))
+            message = f"the {config.endpoint_type} endpoint answered {status}: {one_line(detail, 400)}"
+            is_outage = status in _TURNED_AWAY or 500 <= status < 600
             # llama.cpp's Python server answers 500 to a request that it does not understand.
             failure = (
                 RejectedError(message, detail)
-                if error.status_code in (400, 422, 500)
-                else ModelError(message)
+                if status in (400, 422, 500)
+                else ModelError(message, is_outage=is_outage, is_rate_limit=status == 429)
             )
         except sdk.APITimeoutError:
-            failure = ModelError(f"the {config.endpoint_type} endpoint timed out after {config.timeout:g} s.")
+            message = f"the {config.endpoint_type} endpoint timed out after {config.timeout:g} s."
+            failure = ModelError(message, is_outage=True)
         except sdk.APIError as error:
             detail = one_line(config.redact(str(error.__cause__ or error)))
-            failure = ModelError(f"the connection to the {config.endpoint_type} endpoint failed: {detail}")
+            message = f"the connection to the {config.endpoint_type} endpoint failed: {detail}"
+            failure = ModelError(message, is_outage=True)
         raise failure
 
     @abc.abstractmethod

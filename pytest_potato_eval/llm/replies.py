@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
-from pytest_potato_eval.errors import PotatoEvalError
+from pytest_potato_eval.errors import ModelError
 from pytest_potato_eval.llm.wrapping import doubt_about, is_copied
 from pytest_potato_eval.outputs.thinking import CLOSING, OPENING
 from pytest_potato_eval.text import one_line
@@ -22,10 +22,6 @@ _THINKING_OR_OBJECT = re.compile(
 _CLOSING = re.compile(CLOSING, re.IGNORECASE)
 _TOKEN = re.compile(r'"(?:[^"\\]|\\.)*"|,(?=\s*[}\]])|[{}]', re.DOTALL)
 _ESCAPE = re.compile(r'(\\(?:["\\/bfnrt]|u[0-9a-fA-F]{4}))|\\(.)', re.DOTALL)
-
-
-class ModelError(PotatoEvalError):
-    """A model could not be reached or gave nothing usable. It is an error in the run, never a score."""
 
 
 class UnusableReplyError(ModelError):

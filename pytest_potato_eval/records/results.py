@@ -32,15 +32,26 @@ SCORE_BEFORE_TARGET = "score_before_target"
 """In a rescored score's metadata: what the same output scored before the target ran, where that differs."""
 
 # An error's text is all that there is where an app raises a plain exception, or the first release stored it.
-_OUTAGE = re.compile(
+_RATE_LIMIT = re.compile(
     r"\w*(RateLimit|ResourceExhausted|Throttl|TooManyRequests)\w*(:|$)"
-    r"|ModelError: (the \w+ endpoint (answered (40[1-48]|429|5\d\d)|timed out)|the connection to the)"
     r"|(Exception|RuntimeError|\w*(HTTP|API|Client|Status)\w*Error): "
     r".{0,200}(?i:rate.?limit|too many requests|(status|code|error|http)\W{1,4}429\b|(?<=: )429\b)"
 )
 # What a plain exception quotes may be the model's own reply, which must not decide. A provider's error may.
 _QUOTED = re.compile(r"""(?<!\w)(['"])(?!429\b).*?(?<!\\)\1(?!\w)""")
 _ERROR_BODY = re.compile(r"""['"](error|code|status|status_code)['"]\s*:|\brate_limit_(error|exceeded)""")
+# Earlier releases stored an outage of our own model client without setting `outage`.
+_STORED_MODEL_OUTAGE = re.compile(
+    r"ModelError: (the \w+ endpoint (answered (40[1-48]|429|5\d\d)|timed out)|the connection to the)"
+)
+
+
+def reads_as_rate_limit(message: str) -> bool:
+    """Whether an error's text, which starts with its class's name, tells of a rate limit."""
+    if not _RATE_LIMIT.match(text := message[:1000]):
+        return False
+    is_plain = text.startswith(("Exception: ", "RuntimeError: ")) and not _ERROR_BODY.search(text)
+    return not is_plain or _RATE_LIMIT.match(_QUOTED.sub("", text)) is not None
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -54,10 +65,9 @@ class Failure:
 
     @property
     def says_nothing_of_quality(self) -> bool:
-        if self.outage or not _OUTAGE.match(text := self.message[:1000]):
-            return self.outage
-        is_plain = text.startswith(("Exception: ", "RuntimeError: ")) and not _ERROR_BODY.search(text)
-        return not is_plain or _OUTAGE.match(_QUOTED.sub("", text)) is not None
+        return (
+            self.outage or reads_as_rate_limit(self.message) or bool(_STORED_MODEL_OUTAGE.match(self.message))
+        )
 
     def to_json(self) -> dict[str, Any]:
         return {

@@ -8,8 +8,9 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+from pytest_potato_eval.errors import ModelError
 from pytest_potato_eval.outputs.objects import lineage
-from pytest_potato_eval.records import Failure
+from pytest_potato_eval.records.results import reads_as_rate_limit
 
 _RATE_LIMIT_CLASS = re.compile(r"RateLimit|ResourceExhausted|Throttl|TooManyRequests")
 _MODEL_PACKAGES = ("openai", "anthropic", "litellm", "google", "ollama", "groq", "mistralai", "pydantic_ai")
@@ -20,12 +21,14 @@ _CONNECTION_CLASS = re.compile(r"Connect|Timeout|TransportError|URLError")
 
 
 def is_outage(error: BaseException, *, of_evaluator: bool = False, asks_a_model: bool = False) -> bool:
-    """Whether the error is a rate limit or, for an evaluator, a model's endpoint being down.
+    """Whether the error is a rate limit, an outage of our own client or, for an evaluator, of any model.
 
     A user's evaluator may also fail to connect because the output named a bad address. So its failed
     connection is an outage only if it was to a model: by the SDK, by the address, or because `asks_a_model`
     says so.
     """
+    if isinstance(error, ModelError) and error.is_outage:
+        return True
     for cause in _chain(error):
         names, status = lineage(type(cause)), _status(cause)  # type: ignore[arg-type]
         if status == 429 or any(map(_RATE_LIMIT_CLASS.search, names)):
@@ -37,12 +40,10 @@ def is_outage(error: BaseException, *, of_evaluator: bool = False, asks_a_model:
 
 
 def is_rate_limit(error: BaseException) -> bool:
-    """Whether the error is a rate limit, by its status, its class or its words."""
-    if is_outage(error):
-        return True
-    message = f"{type(error).__name__}: {error}"
-    is_judge_down = message.startswith("ModelError") and "answered 429" not in message
-    return Failure(message=message).says_nothing_of_quality and not is_judge_down
+    """Whether the error is a rate limit. A user's plain exception can say so only in words."""
+    if isinstance(error, ModelError):
+        return error.is_rate_limit
+    return is_outage(error) or reads_as_rate_limit(f"{type(error).__name__}: {error}")
 
 
 def retry_after_of(error: BaseException) -> float | None:

@@ -8,13 +8,15 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from pytest_potato_eval.errors import MissingExtraError, PotatoEvalError
+from pytest_potato_eval.errors import MissingExtraError, ModelError, PotatoEvalError
 from pytest_potato_eval.llm import ModelSettings
 from pytest_potato_eval.llm.client import ModelClient
 from pytest_potato_eval.llm.config import read_config
 from pytest_potato_eval.llm.endpoints import endpoint_for
 from pytest_potato_eval.llm.prompts import object_schema
-from pytest_potato_eval.llm.replies import ModelError, Usage
+from pytest_potato_eval.llm.replies import Usage
+from pytest_potato_eval.records import Failure
+from pytest_potato_eval.runner.outages import is_outage, is_rate_limit
 from tests.llm.server import KEY, Drop, Hang, Raw, Status, Text
 
 SCHEMA = object_schema({"score": {"type": "number", "minimum": 0, "maximum": 1}})
@@ -86,6 +88,28 @@ def test_a_failure_is_an_error_and_is_not_cached(server, tmp_path, kind, failure
     with pytest.raises(ModelError, match=message):
         ask(connect(server, kind, tmp_path, max_retries=0, timeout=timeout))
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("failure", "outage", "rate_limit"),
+    [
+        (Status(429), True, True),
+        (Status(401), True, False),
+        (Status(503), True, False),
+        (Drop(), True, False),
+        (Status(400), False, False),
+        (Status(413), False, False),
+        ("Error 429: rate limit", False, False),
+    ],
+)
+def test_an_error_tells_an_outage_without_its_words(server, failure, outage, rate_limit):
+    server.default = failure
+    with pytest.raises(ModelError) as raised:
+        ask(connect(server, max_retries=0))
+    # An earlier release stored only the words, and those must read the same.
+    assert Failure(message=f"{raised.typename}: {raised.value}").says_nothing_of_quality == outage
+    raised.value.args = ("reworded",)
+    assert (is_outage(raised.value), is_rate_limit(raised.value)) == (outage, rate_limit)
 
 
 def test_retries_end(server):

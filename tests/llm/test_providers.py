@@ -6,12 +6,11 @@ import sys
 
 import pytest
 
-from pytest_potato_eval.errors import MissingExtraError, PotatoEvalError
+from pytest_potato_eval.errors import MissingExtraError, ModelError, PotatoEvalError
 from pytest_potato_eval.llm import ModelSettings
 from pytest_potato_eval.llm.client import ModelClient
 from pytest_potato_eval.llm.config import read_config
 from pytest_potato_eval.llm.embeddings import EndpointEmbedder
-from pytest_potato_eval.llm.replies import ModelError
 from tests.llm.server import KEY, Raw, Status, Text
 from tests.llm.test_endpoints import GOOD, ask, connect
 

@@ -5,8 +5,8 @@ import uuid
 
 import pytest
 
+from pytest_potato_eval.errors import ModelError
 from pytest_potato_eval.evaluators import LLMJudge
-from pytest_potato_eval.llm.replies import ModelError
 from tests.llm.server import Status, Text
 
 PASS = '{"reasoning": "great", "pass": true}'

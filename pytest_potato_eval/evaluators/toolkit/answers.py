@@ -39,8 +39,10 @@ def lookup(value: Any, path: str) -> Any:
 
 def field_of(value: Any, path: str | None, side: str) -> Any:
     """The output or the reference, or its field at `path`. It is an error if that is missing."""
+    if value is None and side == "output":
+        raise UnscorableError("the output is None.")
     if value is None:
-        raise UnscorableError("the output is None." if side == "output" else "the example has no reference.")
+        raise UnscorableError("the example has no reference.", lacks_reference=True)
     if path is None:
         return value
     found = lookup(value, path)

@@ -83,7 +83,7 @@ class _ByTurn:
         try:
             return to_results(wait_for(self._call(given)), self._metric.spec.key)
         except UnscorableError as error:
-            if has_none and "the example has no reference" in str(error):
+            if has_none and error.lacks_reference:
                 return None
             raise UnscorableError(f"turn {number}: {error}") from error
 
