@@ -10,7 +10,7 @@ import click
 from pytest_potato_eval.github.action import Inputs, comment_step, gate_step
 from pytest_potato_eval.github.carried import key_step, pack_step
 from pytest_potato_eval.github.command import INPUT_PREFIX
-from pytest_potato_eval.github.job import Job
+from pytest_potato_eval.github.job import WorkflowJob
 from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG
 from pytest_potato_eval.pipeline.project import Project
 
@@ -37,7 +37,7 @@ def command() -> None:
 @_input("token", required=True)
 def gate(name: str, **inputs: Any) -> int:
     """Run the gate against a baseline that this checkout cannot change."""
-    return gate_step(Job.read(name), Inputs(**inputs))
+    return gate_step(WorkflowJob.read(name), Inputs(**inputs))
 
 
 @command.command()
@@ -47,7 +47,7 @@ def gate(name: str, **inputs: Any) -> int:
 def comment(comment: bool, name: str, token: str) -> None:
     """Put the gate's outcome in the pull request's comment."""
     if comment:
-        comment_step(Job.read(name), token)
+        comment_step(WorkflowJob.read(name), token)
 
 
 @command.command("cache-key")
@@ -58,11 +58,11 @@ def comment(comment: bool, name: str, token: str) -> None:
 def cache_key(command: str, cache: bool, matrix: str, name: str) -> None:
     """Name the cache that holds this job's recordings and judge answers."""
     if cache:
-        key_step(Job.read(name), command, matrix)
+        key_step(WorkflowJob.read(name), command, matrix)
 
 
 @command.command("cache-pack")
 @_input("name", default="")
 def cache_pack(name: str) -> None:
     """Prune the recordings and judge answers, and gather the rest to be saved."""
-    pack_step(Job.read(name), Project.find().store)
+    pack_step(WorkflowJob.read(name), Project.find().store)

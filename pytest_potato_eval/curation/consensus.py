@@ -16,7 +16,7 @@ METHODS = ("majority", "dawid_skene")
 _DIGITS = 6
 
 
-class Answer(NamedTuple):
+class AgreedLabel(NamedTuple):
     label: Value
     confidence: float
     """Under Dawid-Skene the label's probability; otherwise its share of the votes."""
@@ -32,7 +32,7 @@ class Answer(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class Consensus:
     method: str
-    answers: dict[str, Answer]
+    answers: dict[str, AgreedLabel]
     counts: dict[str, int]
     """How many labels each annotator gave."""
     reliability: dict[str, float]
@@ -89,16 +89,16 @@ def numbered(values: Iterable[Hashable]) -> dict[Any, int]:
     return {value: number for number, value in enumerate(dict.fromkeys(values))}
 
 
-def _majority(tally: dict[Value, int], ranks: dict[Value, int]) -> Answer:
+def _majority(tally: dict[Value, int], ranks: dict[Value, int]) -> AgreedLabel:
     most = max(tally.values())
     leaders = [value for value, count in tally.items() if count == most]
     share = round(most / sum(tally.values()), _DIGITS)
-    return Answer(min(leaders, key=ranks.__getitem__), share, len(leaders) > 1, tally)
+    return AgreedLabel(min(leaders, key=ranks.__getitem__), share, len(leaders) > 1, tally)
 
 
-def _median(tally: dict[Value, int]) -> Answer:
+def _median(tally: dict[Value, int]) -> AgreedLabel:
     middle = plain_number(statistics.median(map(float, Counter(tally).elements())))
-    return Answer(middle, round(tally.get(middle, 0) / sum(tally.values()), _DIGITS), False, tally)
+    return AgreedLabel(middle, round(tally.get(middle, 0) / sum(tally.values()), _DIGITS), False, tally)
 
 
 def _by_dawid_skene(
@@ -122,7 +122,7 @@ def _by_dawid_skene(
     return Consensus(
         method="dawid_skene",
         answers=dict(
-            zip(votes, map(Answer, winners, best.tolist(), ties.tolist(), votes.values()), strict=True)
+            zip(votes, map(AgreedLabel, winners, best.tolist(), ties.tolist(), votes.values()), strict=True)
         ),
         counts=dict(zip(names, counts.tolist(), strict=True)),
         reliability=dict(zip(names, reliability.round(_DIGITS).tolist(), strict=True)),

@@ -9,7 +9,7 @@ from typing import Any
 from pytest_potato_eval.curation.stored_labels import stored_labels
 from pytest_potato_eval.curation.traces import inbox
 from pytest_potato_eval.curation.traces.importing import RULES, Harvest
-from pytest_potato_eval.curation.traces.spans import Span
+from pytest_potato_eval.curation.traces.spans import TraceSpan
 from pytest_potato_eval.curation.traces.values import number
 from pytest_potato_eval.datasets.changes import Changes, diff
 from pytest_potato_eval.errors import ConflictError, NotFoundError, PotatoEvalError, did_you_mean
@@ -80,7 +80,7 @@ def add_examples(store: Store, examples: Sequence[Example], source: str) -> Chan
     return diff([before[name] for name in rows if name in before], examples)
 
 
-def add_traces(store: Store, spans: Sequence[Span]) -> inbox.Receipt:
+def add_traces(store: Store, spans: Sequence[TraceSpan]) -> inbox.Receipt:
     with store.lock():
         _refuse_taken((span.trace for span in spans), _added(store), "an instance that is not a trace")
         return inbox.ingest(store, spans)

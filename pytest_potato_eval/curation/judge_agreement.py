@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from pytest_potato_eval.curation.consensus import Answer, find_consensus
+from pytest_potato_eval.curation.consensus import AgreedLabel, find_consensus
 from pytest_potato_eval.curation.instances import instance_examples, list_instances
 from pytest_potato_eval.curation.schemes import Scheme, Value, choice_key
 from pytest_potato_eval.curation.stored_labels import labels_by_scheme
@@ -137,7 +137,12 @@ def _scores(result: ExampleResult, metric: MetricSpec, seen: dict[str, str]) -> 
 
 
 def _count(
-    tally: _Tally, result: ExampleResult, answer: Answer, human: bool, scores: list[Score], metric: MetricSpec
+    tally: _Tally,
+    result: ExampleResult,
+    answer: AgreedLabel,
+    human: bool,
+    scores: list[Score],
+    metric: MetricSpec,
 ) -> None:
     mean = sum(score.score or 0 for score in scores) / len(scores)
     judge = not metric.misses(mean)

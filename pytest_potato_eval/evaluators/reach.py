@@ -248,7 +248,7 @@ class _Walk:
             self._used_by(syntax.of_class(cls), namespace, set(vars(cls)) | set(hints)),
         ]
 
-    def _used_by(self, definition: syntax.Definition, namespace: Mapping[str, Any], own: set[str]) -> Any:
+    def _used_by(self, definition: syntax.ParsedCode, namespace: Mapping[str, Any], own: set[str]) -> Any:
         self.code.add(definition.digest)
         self.attributes |= definition.attributes
         self.written |= definition.written

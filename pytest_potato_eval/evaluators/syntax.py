@@ -24,7 +24,7 @@ _PASSED_BY_NAME = ("outputs", "reference_outputs", "inputs", "example", "repeat"
 
 
 @dataclass(frozen=True)
-class Definition:
+class ParsedCode:
     """One function, or one class less its methods.
 
     Attributes:
@@ -46,22 +46,22 @@ class Definition:
     texts: frozenset[str] = frozenset()
 
 
-def of_function(function: FunctionType) -> Definition:
+def of_function(function: FunctionType) -> ParsedCode:
     """Analyse a function. Lambdas on one line are hashed together: no portable way tells them apart."""
     code = function.__code__
     nodes = _definitions(code.co_filename, function.__globals__).get((code.co_name, code.co_firstlineno))
     if nodes:
         return _definition(nodes)
     names = frozenset(name for inner in _codes(code) for name in inner.co_names)
-    return Definition(digest([_bytecode(inner) for inner in _codes(code)]), names, names)
+    return ParsedCode(digest([_bytecode(inner) for inner in _codes(code)]), names, names)
 
 
-def of_class(cls: type) -> Definition:
+def of_class(cls: type) -> ParsedCode:
     """Analyse a class's bases and fields. Annotations count here, because pydantic enforces them."""
     for node in _class_nodes(cls):
         body = [statement for statement in node.body if not isinstance(statement, _FUNCTIONS)]
         return _definition([*node.bases, *node.keywords, *node.decorator_list, *body], is_class=True)
-    return Definition("")
+    return ParsedCode("")
 
 
 def _class_nodes(cls: type) -> Iterator[Any]:
@@ -99,7 +99,7 @@ def _indexed(source: str) -> dict[tuple[str, int], list[ast.AST]]:
     return found
 
 
-def _definition(roots: list[ast.AST], *, is_class: bool = False) -> Definition:
+def _definition(roots: list[ast.AST], *, is_class: bool = False) -> ParsedCode:
     nodes = [node for root in roots if not _is_inert(root) for node in _walk(root, is_class)]
     declared = {name for node in nodes if isinstance(node, ast.Global | ast.Nonlocal) for name in node.names}
     bound = [] if is_class else [name for node in nodes if (name := _bound(node)) and name not in declared]
@@ -109,7 +109,7 @@ def _definition(roots: list[ast.AST], *, is_class: bool = False) -> Definition:
     imports = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
     taken = [(node, alias.name) for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names]
     imports.update("." * node.level + (node.module or name) for node, name in taken)
-    return Definition(
+    return ParsedCode(
         digest=digest([_shape(root, local, is_class) for root in roots if not _is_inert(root)]),
         names=frozenset(node.id for node in nodes if isinstance(node, ast.Name)),
         attributes=frozenset(

@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from pytest_potato_eval.gate.hints import Case, hints, tools_in
+from pytest_potato_eval.gate.hints import PairedExample, hints, tools_in
 from pytest_potato_eval.gate.metric_scores import MetricScores
 from pytest_potato_eval.gate.pairing import DUST, LOST_SCORE, Pair, gain
 from pytest_potato_eval.gate.scores import ExperimentResults
@@ -99,11 +99,11 @@ class _Reader:
             comment=comment,
         )
 
-    def case(self, pair: Pair) -> Case:
+    def case(self, pair: Pair) -> PairedExample:
         name = pair.entry.row.id
         before, (new, comment) = self._ranked(self._old[name]), self._ranked(self._new[name])[0]
         tools = tools_in(stored_output(before[-1][0])), tools_in(new.outputs)
-        return Case(self._new[name].example, *tools, before[0][1], comment)
+        return PairedExample(self._new[name].example, *tools, before[0][1], comment)
 
     def _ranked(self, result: ExampleResult) -> list[tuple[Trial, str]]:
         """The repeats from worst to best, errors first, each with its comment."""

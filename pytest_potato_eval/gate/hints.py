@@ -28,7 +28,7 @@ _TURN = re.compile(r"turn \d+")
 
 
 @dataclass(frozen=True)
-class Case:
+class PairedExample:
     """One paired example. The tools are None where the output is no trajectory."""
 
     example: Example
@@ -52,7 +52,9 @@ def tools_in(outputs: Any) -> frozenset[str] | None:
     return None
 
 
-def hints(fallen: Sequence[Case], steady: Sequence[Case], missed_before: Sequence[Case]) -> tuple[str, ...]:
+def hints(
+    fallen: Sequence[PairedExample], steady: Sequence[PairedExample], missed_before: Sequence[PairedExample]
+) -> tuple[str, ...]:
     """Each trait that is far more common among the fallen examples than chance allows.
 
     `steady` are the examples that could have fallen and did not. Every miss has a comment, so comments are
@@ -66,7 +68,7 @@ def hints(fallen: Sequence[Case], steady: Sequence[Case], missed_before: Sequenc
         f"{as_text(one)} {shown(one)}" for one in references[:1] if is_shared and one is not None
     )
 
-    def of_example(case: Case) -> set[str]:
+    def of_example(case: PairedExample) -> set[str]:
         return {*_metadata(case.example.metadata), *_length(len(as_text(case.example.inputs)), lengths)}
 
     found = [

@@ -23,7 +23,7 @@ from pytest_potato_eval.text import plural, some
 
 
 @dataclass(frozen=True)
-class Figure:
+class RunFigure:
     """One run's figure on one metric. `unclear` is behind the best by no more than noise could explain."""
 
     value: float | None
@@ -36,7 +36,7 @@ class Contender:
     """One run's row. `cost` and `latency` are means for a call of the target, or None where unknown."""
 
     experiment: Experiment
-    figures: dict[str, Figure]
+    figures: dict[str, RunFigure]
     errors: int
     cost: float | None
     latency: float | None
@@ -54,7 +54,7 @@ class SideBySide:
     notes: Sequence[str] = ()
 
 
-class _Call(NamedTuple):
+class _TrialFacts(NamedTuple):
     failed: bool
     has_error: bool
     """Whether the target or any evaluator raised."""
@@ -109,12 +109,12 @@ def side_by_side(name: str, runs: Sequence[ExperimentResults]) -> SideBySide:
     return SideBySide(name, len(shared), policy.confidence, shown, contenders, notes)
 
 
-def _read(run: ExperimentResults, policy: GatePolicy) -> dict[tuple[str, str], tuple[Row, list[_Call]]]:
+def _read(run: ExperimentResults, policy: GatePolicy) -> dict[tuple[str, str], tuple[Row, list[_TrialFacts]]]:
     found = {}
     for result in run.results():
         row = to_row(result, policy)
         calls = [
-            _Call(bool(t.error), bool(t.error) or any(s.error for s in t.scores), t.cost, t.latency)
+            _TrialFacts(bool(t.error), bool(t.error) or any(s.error for s in t.scores), t.cost, t.latency)
             for t in result.trials
         ]
         found[row.id, row.fingerprint] = row, calls
@@ -144,17 +144,17 @@ def _entries(metric: MetricSpec, rows: Sequence[Sequence[Row]]) -> list[list[Ent
 
 def _figures(
     metric: MetricSpec, policy: GatePolicy, entries: Sequence[Sequence[Entry]], comparisons: int
-) -> list[Figure]:
+) -> list[RunFigure]:
     """Test each run against the best, with Bonferroni's correction for this many comparisons."""
     means = [MetricScores(metric, policy, None, own).mean for own in entries]
     values = [mean for mean in means if mean is not None]
     if len(values) < len(means):
-        return [Figure(mean) for mean in means]
+        return [RunFigure(mean) for mean in means]
     top = max(values, key=lambda value: gain(metric, value))
     best, figures = entries[values.index(top)], []
     for value, own in zip(values, entries, strict=True):
         if abs(value - top) <= DUST:
-            figures.append(Figure(value, "best"))
+            figures.append(RunFigure(value, "best"))
             continue
         paired = [
             entry._replace(old=other.new, before=other.after, old_scores=other.new_scores)
@@ -166,11 +166,11 @@ def _figures(
         )
         is_worse = change.significant and gain(metric, change.delta) < 0
         p_adjusted = min(1.0, change.p_adjusted * comparisons)
-        figures.append(Figure(value, "worse" if is_worse else "unclear", p_adjusted))
+        figures.append(RunFigure(value, "worse" if is_worse else "unclear", p_adjusted))
     return figures
 
 
-def _per_call(calls: Sequence[Sequence[_Call]], measure: str) -> list[float | None]:
+def _per_call(calls: Sequence[Sequence[_TrialFacts]], measure: str) -> list[float | None]:
     """Each run's mean cost or latency. It is unknown if any answered call lacks it, or none was answered."""
     worst = max((getattr(call, measure) or 0.0 for own in calls for call in own), default=0.0)
     means = []

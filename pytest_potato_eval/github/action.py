@@ -15,7 +15,7 @@ from pytest_potato_eval.github import carried, changes, label, trusted_baselines
 from pytest_potato_eval.github.checkout import Checkout
 from pytest_potato_eval.github.command import Command
 from pytest_potato_eval.github.comment import NO_VERDICT, RUNNING, Notices, write_comment
-from pytest_potato_eval.github.job import Job
+from pytest_potato_eval.github.job import WorkflowJob
 from pytest_potato_eval.github.rest import Api, ApiError
 from pytest_potato_eval.github.trusted_baselines import download_baseline
 from pytest_potato_eval.pipeline.baselines import NO_BASELINE
@@ -44,7 +44,7 @@ class Inputs:
     token: str
 
 
-def gate_step(job: Job, inputs: Inputs) -> int:
+def gate_step(job: WorkflowJob, inputs: Inputs) -> int:
     """Run the gate and return its exit code. A pass that did not use a trusted baseline becomes a failure."""
     name_is_taken = job.folder.exists()  # The runner empties its temporary folder between jobs.
     shutil.rmtree(job.folder, ignore_errors=True)
@@ -72,13 +72,13 @@ def gate_step(job: Job, inputs: Inputs) -> int:
     return code
 
 
-def comment_step(job: Job, token: str) -> None:
+def comment_step(job: WorkflowJob, token: str) -> None:
     path = job.folder / _COMMENT
     write_comment(Api(token), job, path.read_text(encoding="utf-8") if path.exists() else NO_VERDICT)
 
 
 class _Gate:
-    def __init__(self, job: Job, inputs: Inputs, notices: Notices) -> None:
+    def __init__(self, job: WorkflowJob, inputs: Inputs, notices: Notices) -> None:
         if job.event == "pull_request_target":
             raise PotatoEvalError(
                 "Run the gate on pull_request. On pull_request_target it would test the base branch, or hand "

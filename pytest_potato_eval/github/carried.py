@@ -14,13 +14,13 @@ from pathlib import Path
 
 from pytest_potato_eval.github.checkout import Checkout
 from pytest_potato_eval.github.command import Command
-from pytest_potato_eval.github.job import TRUSTED_EVENTS, Job, variable
+from pytest_potato_eval.github.job import TRUSTED_EVENTS, WorkflowJob, variable
 from pytest_potato_eval.llm.cache import KEEP_DAYS, REPLY_FOLDERS, entries, prune
 from pytest_potato_eval.reports.github_runner import set_output
 from pytest_potato_eval.store import Store
 
 
-def key_step(job: Job, command: str, matrix: str) -> None:
+def key_step(job: WorkflowJob, command: str, matrix: str) -> None:
     """Name this job's cache. One cannot be changed, so each run saves its own and restores the newest."""
     place = os.path.relpath(Path.cwd(), variable("GITHUB_WORKSPACE"))
     # The rest of the command is left out, so that a live run refreshes what the other runs replay.
@@ -46,7 +46,7 @@ def discard_committed(checkout: Checkout, store: Store) -> bool:
     return True
 
 
-def may_save(job: Job, checked_out: str) -> bool:
+def may_save(job: WorkflowJob, checked_out: str) -> bool:
     """Whether the code that ran belongs to the ref under which GitHub will save the cache.
 
     The default branch reads only its own caches. But workflow_run, a pull request's `closed` event, and a job
@@ -57,14 +57,14 @@ def may_save(job: Job, checked_out: str) -> bool:
     return job.event in (*TRUSTED_EVENTS, "merge_group") and checked_out == job.commit
 
 
-def unpack(job: Job, store: Store) -> None:
+def unpack(job: WorkflowJob, store: Store) -> None:
     """Copy what was restored into the store. A reply that an earlier step of this job left there is kept."""
     for name in REPLY_FOLDERS:
         if (job.cache_folder / name).is_dir():
             _copy(job.cache_folder / name, store.scratch(name))
 
 
-def pack_step(job: Job, store: Store) -> None:
+def pack_step(job: WorkflowJob, store: Store) -> None:
     """Prune the store's replies, and gather the rest for GitHub to save."""
     if job.cache_folder.exists():
         shutil.rmtree(job.cache_folder)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pytest_potato_eval.github.job import Job
+from pytest_potato_eval.github.job import WorkflowJob
 from pytest_potato_eval.github.rest import Api, ApiError
 from pytest_potato_eval.reports.github_runner import Level, annotate
 from pytest_potato_eval.reports.markup import prose
@@ -14,7 +14,7 @@ NO_VERDICT = "### ❌ potato-eval: no verdict\n\nThe run ended before the gate d
 _AUTHOR = "github-actions[bot]"
 
 
-def write_comment(api: Api, job: Job, text: str, *, create: bool = True) -> None:
+def write_comment(api: Api, job: WorkflowJob, text: str, *, create: bool = True) -> None:
     """Update this gate's comment, or create it if `create`. A failure only produces a warning."""
     if job.pull_request is None:
         return

@@ -16,7 +16,7 @@ TRUSTED_EVENTS = ("push", "schedule", "workflow_dispatch")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Job:
+class WorkflowJob:
     name: str
     """Tells this gate's comment and artifacts from those of the repository's other gates."""
     event: str
@@ -35,7 +35,7 @@ class Job:
     run_url: str
 
     @classmethod
-    def read(cls, name: str = "") -> Job:
+    def read(cls, name: str = "") -> WorkflowJob:
         name = name or variable("GITHUB_JOB")
         if not re.fullmatch(r"\w[\w.-]{0,99}", name, re.ASCII):
             raise PotatoEvalError(f"name: use up to 100 letters, digits, '-', '_' and '.', not {name!r}.")

@@ -6,18 +6,18 @@ skip would pay for a run. So the label is read here, when the job is run again o
 
 from __future__ import annotations
 
-from pytest_potato_eval.github.job import Job, variable
+from pytest_potato_eval.github.job import WorkflowJob, variable
 from pytest_potato_eval.github.rest import Api
 
 
-def accepts_rerun(api: Api, job: Job, label: str) -> bool:
+def accepts_rerun(api: Api, job: WorkflowJob, label: str) -> bool:
     """Whether the label was added after the event that started this run, which a re-run is given again."""
     if job.pull_request is None or not job.updated_at or variable("GITHUB_RUN_ATTEMPT") == "1":
         return False
     return _added_at(api, job.pull_request, label) > job.updated_at
 
 
-def accepts_queued(api: Api, job: Job, label: str, *, since_last_push: bool) -> bool:
+def accepts_queued(api: Api, job: WorkflowJob, label: str, *, since_last_push: bool) -> bool:
     """Whether the queued pull request has the label. `since_last_push` needs `actions: read`."""
     if job.queued is None or not (added := _added_at(api, job.queued, label)):
         return False

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from pytest_potato_eval.errors import DamagedStoreError, PotatoEvalError
-from pytest_potato_eval.github.job import TRUSTED_EVENTS, Job
+from pytest_potato_eval.github.job import TRUSTED_EVENTS, WorkflowJob
 from pytest_potato_eval.github.rest import Api, ApiError
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.store import Store
@@ -79,7 +79,7 @@ def _backend(project: Project) -> Backend:
     return Location(project.store.path, project.config.storage).backend
 
 
-def download_baseline(api: Api, job: Job, folder: Path) -> Store | None:
+def download_baseline(api: Api, job: WorkflowJob, folder: Path) -> Store | None:
     """Download the default branch's newest baseline artifact. Return None if it is missing or expired."""
     try:
         artifact = _newest_trusted_artifact(api, job)
@@ -100,7 +100,7 @@ def download_baseline(api: Api, job: Job, folder: Path) -> Store | None:
     return store
 
 
-def _newest_trusted_artifact(api: Api, job: Job) -> dict[str, Any] | None:
+def _newest_trusted_artifact(api: Api, job: WorkflowJob) -> dict[str, Any] | None:
     """Find the newest baseline artifact from a trusted run on this repository's default branch.
 
     Names prove nothing: any run can upload under our artifact's name, and a fork can reuse our branch's.

@@ -16,7 +16,7 @@ from pytest_potato_eval.llm.cache import Cache
 from pytest_potato_eval.llm.config import ModelSettings, read_config
 from pytest_potato_eval.llm.endpoints import endpoint_for
 from pytest_potato_eval.llm.prompts import FRAME, RETRY, Prompt, build_prompt
-from pytest_potato_eval.llm.replies import Reply, UnusableReplyError, Usage, read_object
+from pytest_potato_eval.llm.replies import Completion, Spending, UnusableReplyError, read_object
 from pytest_potato_eval.text import one_line
 
 # Returns what is wrong with an answer that its schema allows, or None.
@@ -26,9 +26,9 @@ _NEVER_CUT_BYTES = 2000  # No server's default context is too small for this.
 
 
 @dataclass(frozen=True)
-class Answer:
+class ValidAnswer:
     value: dict[str, Any]
-    usage: Usage
+    usage: Spending
 
 
 class ModelClient:
@@ -36,7 +36,7 @@ class ModelClient:
 
     def __init__(
         self,
-        complete: Callable[[Prompt], Reply],
+        complete: Callable[[Prompt], Completion],
         settings: Mapping[str, Any],
         cache: Cache,
         address: str = "",
@@ -77,10 +77,10 @@ class ModelClient:
         The function returns text, a chat message or the JSON object itself.
         """
 
-        def complete(prompt: Prompt) -> Reply:
+        def complete(prompt: Prompt) -> Completion:
             reply = function(f"{prompt.system}\n\n{prompt.user}")
             reply = reply.content if isinstance(getattr(reply, "content", None), str) else reply
-            return Reply(reply if isinstance(reply, str) else json.dumps(to_json_value(reply)))
+            return Completion(reply if isinstance(reply, str) else json.dumps(to_json_value(reply)))
 
         return cls(complete, {"function": identity}, Cache(cache_dir))
 
@@ -92,7 +92,7 @@ class ModelClient:
         *,
         repeat: int = 0,
         check: Check | None = None,
-    ) -> Answer:
+    ) -> ValidAnswer:
         """An object that is valid under the schema. Text that others wrote goes in `data`, by name.
 
         An unusable reply is tried once more, and is then a ModelError. Only good answers are cached.
@@ -103,8 +103,8 @@ class ModelClient:
             request.append("read whole")  # An entry without this mark may be the answer to a cut prompt.
         if (cached := self._cache.get(request)) is not None:
             with contextlib.suppress(UnusableReplyError):
-                return Answer(_accept(Reply(json.dumps(cached)), prompt, check), Usage(cached=1))
-        usage, problem = Usage(), ""
+                return ValidAnswer(_accept(Completion(json.dumps(cached)), prompt, check), Spending(cached=1))
+        usage, problem = Spending(), ""
         for _ in range(2):
             reply = self._complete(prompt)
             usage += reply.usage
@@ -116,13 +116,13 @@ class ModelClient:
                 prompt = dataclasses.replace(prompt, system=prompt.system + RETRY)
             else:
                 self._cache.put(request, value)
-                return Answer(value, usage)
+                return ValidAnswer(value, usage)
         raise ModelError(
             f"the model gave no usable answer in two tries: {problem}. It said: {one_line(reply.text)!r}"
         )
 
 
-def _accept(reply: Reply, prompt: Prompt, check: Check | None) -> dict[str, Any]:
+def _accept(reply: Completion, prompt: Prompt, check: Check | None) -> dict[str, Any]:
     if reply.problem:
         raise UnusableReplyError(reply.problem)
     value = read_object(reply.text, prompt.schema, prompt.user)

@@ -20,7 +20,7 @@ from urllib.parse import parse_qsl, urlsplit
 from pytest_potato_eval.errors import MissingExtraError, ModelError
 from pytest_potato_eval.llm.config import EndpointConfig
 from pytest_potato_eval.llm.prompts import Prompt, wire_schema
-from pytest_potato_eval.llm.replies import Reply, Usage
+from pytest_potato_eval.llm.replies import Completion, Spending
 from pytest_potato_eval.text import one_line
 
 _NO_KEY = "no-key"  # Given none, an SDK would send its vendor's key from the environment.
@@ -96,14 +96,14 @@ class Endpoint(abc.ABC):
     def _credentials(self) -> dict[str, Any]:
         return {"api_key": self.config.api_key or _NO_KEY}
 
-    def complete(self, prompt: Prompt) -> Reply:
+    def complete(self, prompt: Prompt) -> Completion:
         reply = self._reply(prompt, self.config.max_tokens)
         if self.config.may_cut and reply.usage.input_tokens >= _MIN_CONTEXT:
             paid = self._check_read_whole(prompt, reply.usage.input_tokens)
             return dataclasses.replace(reply, usage=reply.usage + paid)
         return reply
 
-    def _check_read_whole(self, prompt: Prompt, tokens: int) -> Usage:
+    def _check_read_whole(self, prompt: Prompt, tokens: int) -> Spending:
         """Raise a ModelError if the server cut the prompt, of which it counted `tokens`.
 
         We lack its tokenizer, so we send a longer prompt: a server that cuts counts the same again. That
@@ -112,11 +112,11 @@ class Endpoint(abc.ABC):
         text = f"{prompt.system} {prompt.user}"
         is_suspect = len(text) > 6 * tokens or any(abs(tokens - 2**power) <= 8 for power in range(9, 21))
         if not is_suspect and self.config.endpoint_type != "ollama":
-            return Usage()
+            return Spending()
         try:
             paid = self._reply(dataclasses.replace(prompt, user=prompt.user + PADDING), 16).usage
         except RejectedError:  # A server that refuses a long prompt does not cut it.
-            paid = Usage()
+            paid = Spending()
         if abs(paid.input_tokens - tokens) <= 2 or len(text.split()) > 2 * max(tokens, paid.input_tokens):
             raise ModelError(
                 f"the {self.config.endpoint_type} endpoint cut a prompt of {len(text):,} characters to "
@@ -125,12 +125,12 @@ class Endpoint(abc.ABC):
             )
         return paid
 
-    def _reply(self, prompt: Prompt, max_tokens: int | None) -> Reply:
+    def _reply(self, prompt: Prompt, max_tokens: int | None) -> Completion:
         response = self._negotiate(prompt, max_tokens)
         try:
             return self._read(response)
         except (AttributeError, LookupError, TypeError):  # The SDKs do not check what a server sends.
-            return Reply("", problem="the server's response is not a chat completion")
+            return Completion("", problem="the server's response is not a chat completion")
 
     def _negotiate(self, prompt: Prompt, max_tokens: int | None) -> Any:
         """Send the request. If the server rejects an optional feature, send it again without that one."""
@@ -216,7 +216,7 @@ class Endpoint(abc.ABC):
     def _send(self, prompt: Prompt, uses: set[str], max_tokens: int | None) -> Any: ...
 
     @abc.abstractmethod
-    def _read(self, response: Any) -> Reply: ...
+    def _read(self, response: Any) -> Completion: ...
 
 
 class RejectedError(ModelError):
@@ -233,10 +233,10 @@ def _error_inside(response: Any) -> Any:
     return next(filter(None, (getattr(part, "error", None) for part in parts)), None)
 
 
-def _usage(response: Any, input_name: str, output_name: str) -> Usage:
+def _usage(response: Any, input_name: str, output_name: str) -> Spending:
     counts = [getattr(getattr(response, "usage", None), name, 0) for name in (input_name, output_name)]
     input_tokens, output_tokens = (count if isinstance(count, int) else 0 for count in counts)
-    return Usage(input_tokens, output_tokens, calls=1)
+    return Spending(input_tokens, output_tokens, calls=1)
 
 
 def _read_blocks(blocks: list[Any]) -> tuple[str, str]:
@@ -281,7 +281,7 @@ class OpenAIEndpoint(Endpoint):
             messages = [{"role": "user", "content": f"{prompt.system}\n\n{prompt.user}"}]
         return self.client.chat.completions.create(model=config.model, messages=messages, **options)
 
-    def _read(self, response: Any) -> Reply:
+    def _read(self, response: Any) -> Completion:
         choice = response.choices[0]
         problems = {"length": _CUT_OFF, "content_filter": _REFUSED, "error": "the provider failed part way"}
         problem = _REFUSED if choice.message.refusal else problems.get(choice.finish_reason, "")
@@ -290,9 +290,9 @@ class OpenAIEndpoint(Endpoint):
             content, problem_with_blocks = _read_blocks(content)
             problem = problem or problem_with_blocks
         text = self.config.redact(content or choice.message.refusal or "")
-        return Reply(text, _usage(response, "prompt_tokens", "completion_tokens"), problem)
+        return Completion(text, _usage(response, "prompt_tokens", "completion_tokens"), problem)
 
-    def embed(self, texts: Sequence[str]) -> tuple[list[list[float]], Usage]:
+    def embed(self, texts: Sequence[str]) -> tuple[list[list[float]], Spending]:
         request = {"model": self.config.embedding_model, "input": list(texts), "encoding_format": "float"}
         try:
             response = self._call_sdk(lambda: self.client.embeddings.create(**request))
@@ -335,14 +335,14 @@ class AnthropicEndpoint(Endpoint):
             extra_body=body,
         )
 
-    def _read(self, response: Any) -> Reply:
+    def _read(self, response: Any) -> Completion:
         problems = {
             "max_tokens": _CUT_OFF,
             "model_context_window_exceeded": "it was cut off",
             "refusal": _REFUSED,
         }
         text = self.config.redact("".join(block.text for block in response.content if block.type == "text"))
-        return Reply(
+        return Completion(
             text, _usage(response, "input_tokens", "output_tokens"), problems.get(response.stop_reason, "")
         )
 

@@ -29,7 +29,7 @@ class UnusableReplyError(ModelError):
 
 
 @dataclass(frozen=True)
-class Usage:
+class Spending:
     """The tokens and calls that were paid for, and the number of answers that came from the cache."""
 
     input_tokens: int = 0
@@ -37,8 +37,8 @@ class Usage:
     calls: int = 0
     cached: int = 0
 
-    def __add__(self, other: Usage) -> Usage:
-        return Usage(
+    def __add__(self, other: Spending) -> Spending:
+        return Spending(
             self.input_tokens + other.input_tokens,
             self.output_tokens + other.output_tokens,
             self.calls + other.calls,
@@ -47,16 +47,16 @@ class Usage:
 
 
 @dataclass(frozen=True)
-class Reply:
+class Completion:
     """One reply. `problem` says why it cannot be used, whatever its text: it was cut off, or refused."""
 
     text: str
-    usage: Usage = Usage(calls=1)
+    usage: Spending = Spending(calls=1)
     problem: str = ""
 
 
 @dataclass(frozen=True)
-class _Found:
+class _ReplyObject:
     """An object in a reply, the text since the object or thinking before it, and where it ends."""
 
     value: dict[str, Any]
@@ -91,9 +91,9 @@ def read_object(text: str, schema: Mapping[str, Any], data: str = "") -> dict[st
     return values[0]
 
 
-def _objects(text: str, keys: Collection[str]) -> list[_Found]:
+def _objects(text: str, keys: Collection[str]) -> list[_ReplyObject]:
     """The JSON objects outside the model's thinking. A tag inside an object's string is only text."""
-    found: list[_Found] = []
+    found: list[_ReplyObject] = []
     is_broken, position, prose_start = False, 0, 0
     while mark := _THINKING_OR_OBJECT.search(text, position):
         position = mark.end()
@@ -105,7 +105,7 @@ def _objects(text: str, keys: Collection[str]) -> list[_Found]:
             found, is_broken, prose_start = [], False, position
         elif decoded := _decode(text, mark.start()):
             value, position = decoded
-            found.append(_Found(value, text[prose_start : mark.start()], position))
+            found.append(_ReplyObject(value, text[prose_start : mark.start()], position))
             prose_start = position
         elif not mark["bare_key"] or mark["bare_key"].casefold() in keys:
             is_broken = True

@@ -68,7 +68,7 @@ def _prefer_httpx(original: Any) -> Any:
 
 def _sync_send(http: Any, original: Any) -> Any:
     def send(self: Any, request: Any, **options: Any) -> Any:
-        if (call := _Call.of(http, self, request)) is None:
+        if (call := _InFlight.of(http, self, request)) is None:
             return original(self, request, **options)
         if call.exchange.recording:
             time.sleep(call.delay)
@@ -82,7 +82,7 @@ def _sync_send(http: Any, original: Any) -> Any:
 
 def _async_send(http: Any, original: Any) -> Any:
     async def send(self: Any, request: Any, **options: Any) -> Any:
-        if (call := _Call.of(http, self, request)) is None:
+        if (call := _InFlight.of(http, self, request)) is None:
             return await original(self, request, **options)
         if call.exchange.recording:
             import anyio  # httpx needs it, and it works under trio too.
@@ -96,14 +96,14 @@ def _async_send(http: Any, original: Any) -> Any:
     return send
 
 
-class _Call:
+class _InFlight:
     """One model call on its way through `http`, which is the module httpx or httpx2."""
 
     def __init__(self, http: Any, request: Any, watch: Watch, exchange: Exchange) -> None:
         self._http, self._request, self._watch, self.exchange = http, request, watch, exchange
 
     @classmethod
-    def of(cls, http: Any, client: Any, request: Any) -> _Call | None:
+    def of(cls, http: Any, client: Any, request: Any) -> _InFlight | None:
         """None for a request that is to be left alone."""
         if not is_watching() or _is_sending.get() or not may_be_for_a_model(request.method, request.url.path):
             return None

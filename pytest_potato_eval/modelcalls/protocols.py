@@ -29,7 +29,7 @@ _UNFINISHED = ("queued", "in_progress", "failed", "cancelled")
 _LAST_EVENTS = ("message_stop", "response.completed", "response.incomplete")
 
 
-class Request(NamedTuple):
+class ModelRequest(NamedTuple):
     """A request to a model. `digest` is the same for two requests that ask one server the same thing."""
 
     model: str
@@ -37,7 +37,7 @@ class Request(NamedTuple):
     digest: str
 
 
-class Reply(NamedTuple):
+class ReplyFacts(NamedTuple):
     """What a reply's body says. `is_whole` is false for an error, and for a stream that broke off."""
 
     model: str
@@ -49,7 +49,7 @@ def may_be_for_a_model(method: str, path: str) -> bool:
     return method == "POST" and _MODEL_PATH.search(path) is not None
 
 
-def read_request(url: str, headers: Mapping[str, str], body: bytes) -> Request | None:
+def read_request(url: str, headers: Mapping[str, str], body: bytes) -> ModelRequest | None:
     """The request, if it names a model and holds a prompt."""
     parts, data = urlsplit(url), _json(body)
     if not isinstance(data, dict) or _PROMPTS.isdisjoint(data):
@@ -66,15 +66,15 @@ def read_request(url: str, headers: Mapping[str, str], body: bytes) -> Request |
         sorted(pair for pair in named if not _BOOKKEEPING_NAME.search(pair[0])),
         {key: value for key, value in data.items() if key not in _BOOKKEEPING_FIELDS},
     ]
-    return Request(model[:200], address, hashlib.sha256(json.dumps(asked).encode("ascii")).hexdigest())
+    return ModelRequest(model[:200], address, hashlib.sha256(json.dumps(asked).encode("ascii")).hexdigest())
 
 
-def read_reply(body: str) -> Reply:
+def read_reply(body: str) -> ReplyFacts:
     """Read a JSON reply, or a stream of events or of JSON lines."""
     whole = _json(body)
     if isinstance(whole, dict):
         is_failed = _is_error(whole) or whole.get("status") in _UNFINISHED or whole.get("done") is False
-        return Reply(model_in(whole), usage_in(whole), not is_failed and not _ANSWERS.isdisjoint(whole))
+        return ReplyFacts(model_in(whole), usage_in(whole), not is_failed and not _ANSWERS.isdisjoint(whole))
     lines = [line.removeprefix("data:").strip() for line in body.split("\n")]
     found = whole if isinstance(whole, list) else [_json(line) for line in lines if line.startswith("{")]
     events = [event for event in found if isinstance(event, dict)]
@@ -88,7 +88,7 @@ def read_reply(body: str) -> Reply:
                 merged.update({key: value} if value else {})
     has_ended = "[DONE]" in lines or any(map(_is_last, events))
     is_whole = has_ended and len(events) == len(found) > 0 and not any(map(_is_error, events))
-    return Reply(model_in(merged), usage_in(merged) if has_ended else None, is_whole)
+    return ReplyFacts(model_in(merged), usage_in(merged) if has_ended else None, is_whole)
 
 
 def _is_error(event: Mapping[str, Any]) -> bool:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from pytest_potato_eval.modelcalls.prices import Prices, cost_of
-from pytest_potato_eval.modelcalls.protocols import Request, read_reply
+from pytest_potato_eval.modelcalls.protocols import ModelRequest, read_reply
 from pytest_potato_eval.modelcalls.recordings import Recording, Recordings
 from pytest_potato_eval.records import ModelCall
 
@@ -29,7 +29,7 @@ class Exchange:
         body: Gives the reply's text. It is None until the model has begun to answer.
     """
 
-    request: Request
+    request: ModelRequest
     occurrence: int
     recording: Recording | None
     started: float = field(default_factory=time.perf_counter)
@@ -66,7 +66,7 @@ class Watch:
         self._is_partial = False
         self._lock = threading.Lock()
 
-    def begin(self, request: Request) -> Exchange:
+    def begin(self, request: ModelRequest) -> Exchange:
         with self._lock:
             taken = self._taken[request.digest]
             occurrence = next(number for number in itertools.count() if number not in taken)

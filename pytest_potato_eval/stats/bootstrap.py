@@ -15,7 +15,7 @@ _MANY_UNITS, _FEW_VALUES = 1_000, 8
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Resampled:
     low: float
     high: float
     p_value: float
@@ -23,7 +23,7 @@ class Estimate:
     resamples: int
 
 
-def bootstrap(sample: Sample, *, alpha: float, rounds: int, seed: int) -> Estimate:
+def bootstrap(sample: Sample, *, alpha: float, rounds: int, seed: int) -> Resampled:
     """The interval and the two-sided p-value, which is at most `alpha` just when the interval excludes 0.
 
     Both count the observed data as one more resample (Davison and Hinkley, 1997), so p is never 0.
@@ -33,7 +33,7 @@ def bootstrap(sample: Sample, *, alpha: float, rounds: int, seed: int) -> Estima
     means.sort()
     tail = min(int(np.count_nonzero(means <= 0)), int(np.count_nonzero(means >= 0)))
     rank = math.floor(alpha * (len(means) + 1) / 2)
-    return Estimate(
+    return Resampled(
         low=float(means[rank - 1]) * sample.scale,
         high=float(means[-rank]) * sample.scale,
         p_value=min(1.0, 2 * (tail + 1) / (len(means) + 1)),

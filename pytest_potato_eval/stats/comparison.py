@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
-from pytest_potato_eval.stats.bootstrap import Estimate, bootstrap
+from pytest_potato_eval.stats.bootstrap import Resampled, bootstrap
 from pytest_potato_eval.stats.corrections import angles_between, effective_count, holm, joint
 from pytest_potato_eval.stats.distributions import alpha_of, t_p_value
 from pytest_potato_eval.stats.draws import ROUND
@@ -135,7 +135,7 @@ def _could_fail(sample: Sample, alpha: float) -> bool:
     return moved >= min(_FEWEST_MOVED, _LEAST_SHARE_MOVED * sample.units)
 
 
-def _estimate(sample: Sample, alpha: float, level: float, seed: int) -> Estimate:
+def _estimate(sample: Sample, alpha: float, level: float, seed: int) -> Resampled:
     """Resample enough for the interval, then more only if the p-value is near enough to `level` to matter."""
     rounds, finer = _rounds(alpha), _rounds(level)
     estimate = bootstrap(sample, alpha=alpha, rounds=rounds, seed=seed)
@@ -160,7 +160,7 @@ def _floor(sample: Sample) -> float:
     return least_sign_test_p(sample.units) if sample.series.subgroup else 0.0
 
 
-def _guarded_p(sample: Sample, estimate: Estimate, p_value: float, alpha: float, always: bool) -> float:
+def _guarded_p(sample: Sample, estimate: Resampled, p_value: float, alpha: float, always: bool) -> float:
     """The largest p-value of the tests that a change must pass.
 
     A bootstrap of few units has tails that are too thin, so the paired t-test (Student, 1908) must agree.

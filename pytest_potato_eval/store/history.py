@@ -21,7 +21,7 @@ from pytest_potato_eval.store.documents import (
     typed,
 )
 from pytest_potato_eval.store.names import check_name
-from pytest_potato_eval.store.parts import Part, Seal, decode_lines
+from pytest_potato_eval.store.parts import Seal, SealedPart, decode_lines
 
 
 @dataclass(frozen=True)
@@ -134,9 +134,9 @@ class History:
             versions.append(dataclasses.replace(version, tags=tuple(sorted(tags))))
         return dataclasses.replace(self, dataset=dataclasses.replace(self.dataset, versions=tuple(versions)))
 
-    def part(self, source: Source, version: DatasetVersion) -> Part:
+    def part(self, source: Source, version: DatasetVersion) -> SealedPart:
         seal = Seal(version.example_count, self.checksums[version.version_id])
-        return Part(source, "datasets", self.dataset.name, version.version_id, seal)
+        return SealedPart(source, "datasets", self.dataset.name, version.version_id, seal)
 
     def latest_lines(self, source: Source) -> dict[str, str]:
         """The stored lines of the latest version, by example id."""

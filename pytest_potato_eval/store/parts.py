@@ -69,7 +69,7 @@ def file_chunks(path: Path) -> Generator[bytes]:
 
 
 @dataclass(frozen=True)
-class Part:
+class SealedPart:
     """A stored part, with the seal that it must match."""
 
     source: Source

@@ -15,7 +15,7 @@ from pytest_potato_eval.store import potato
 from pytest_potato_eval.store.backend import Source
 from pytest_potato_eval.store.documents import dump_document, gc_paused, load_document, report_as_damaged
 from pytest_potato_eval.store.names import is_name
-from pytest_potato_eval.store.parts import NOT_JSON, Part, Seal, decode_lines, encode_line
+from pytest_potato_eval.store.parts import NOT_JSON, Seal, SealedPart, decode_lines, encode_line
 
 RESULTS = "results"
 
@@ -49,12 +49,14 @@ class Summary:
         """Iterate over the results. The checksum is verified first, because a caller may stop early."""
         if potato.wrote(self.document):
             return iter(potato.results(self.source, self.document))
-        part = Part(self.source, "experiments", self.experiment.id, RESULTS, Seal(**self.document[RESULTS]))
+        part = SealedPart(
+            self.source, "experiments", self.experiment.id, RESULTS, Seal(**self.document[RESULTS])
+        )
         part.verify()
         return _parse(part)
 
 
-def _parse(part: Part) -> Iterator[ExampleResult]:
+def _parse(part: SealedPart) -> Iterator[ExampleResult]:
     where = part.where
     for chunk in part.chunks():
         with report_as_damaged(where), gc_paused():

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from pytest_potato_eval.github.comment import Notices, write_comment
-from pytest_potato_eval.github.job import Job
+from pytest_potato_eval.github.job import WorkflowJob
 from pytest_potato_eval.github.rest import Api
 from pytest_potato_eval.reports.markdown import LIMIT
 from tests.github.github import TOKEN
@@ -17,7 +17,7 @@ MARKER = "<!-- potato-eval: evals -->"
 def job(new_repo, runner, monkeypatch):
     for name, value in runner.environment().items():
         monkeypatch.setenv(name, value)
-    return Job.read()
+    return WorkflowJob.read()
 
 
 def test_it_is_found_by_marker_and_author_across_pages(job, github):
@@ -81,5 +81,5 @@ def test_which_branch_a_job_answers_to(job, monkeypatch, tmp_path, event, ref, p
     path.write_text(json.dumps({"repository": {"default_branch": "main"}, **payload}))
     for name, value in {"EVENT_NAME": event, "REF": ref, "EVENT_PATH": str(path)}.items():
         monkeypatch.setenv(f"GITHUB_{name}", value)
-    job = Job.read()
+    job = WorkflowJob.read()
     assert (job.base_branch, job.on_default_branch) == expected

@@ -15,7 +15,7 @@ from pytest_potato_eval.curation.arrivals import Arrivals
 from pytest_potato_eval.curation.automation import outcomes
 from pytest_potato_eval.curation.automation.rules import (
     Json,
-    Rule,
+    TraceRule,
     configured_rules,
     field_of,
     is_enabled,
@@ -88,7 +88,7 @@ class Automation:
         found = {score.key: score.score for score in scores if score.score is not None}
         return {"scores": found, "detail": one_line(masked(scores[0].comment), 500)}
 
-    def _suite(self, rule: Rule, action: Json) -> Suite:
+    def _suite(self, rule: TraceRule, action: Json) -> Suite:
         entry = {"name": action["evaluator"], "params": action.get("params", {}), "key": target_of(action)}
         config = self._project.config
         return build_suite(
@@ -124,7 +124,7 @@ class _Batch:
         outcomes.note_fields(self._store, found)
         return self._made
 
-    def _take(self, rule: Rule, action: Json, traces: Sequence[Example]) -> None:
+    def _take(self, rule: TraceRule, action: Json, traces: Sequence[Example]) -> None:
         """Take an action on each trace, unless it has succeeded on the same content already."""
         kind, target, due = action["type"], target_of(action), []
         for trace in traces:

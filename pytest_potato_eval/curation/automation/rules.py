@@ -29,7 +29,7 @@ _ACTION_KEYS = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class Rule:
+class TraceRule:
     name: str
     when: list[Json]
     actions: list[Json]
@@ -45,12 +45,12 @@ def is_enabled(config: Config) -> bool:
     return bool(section.get("enabled", "rules" in section))
 
 
-def configured_rules(config: Config) -> list[Rule]:
+def configured_rules(config: Config) -> list[TraceRule]:
     """The rules in order, whether or not they are enabled. This checks what the schema cannot."""
-    rules: dict[str, Rule] = {}
+    rules: dict[str, TraceRule] = {}
     for index, given in enumerate(config.section("automation").get("rules", [])):
         when = given.get("when", [])
-        rule = Rule(**given | {"when": when if isinstance(when, list) else [when]})
+        rule = TraceRule(**given | {"when": when if isinstance(when, list) else [when]})
         try:
             if rules.setdefault(rule.name, rule) is not rule:
                 raise PotatoEvalError(f"two rules are called {rule.name!r}.")

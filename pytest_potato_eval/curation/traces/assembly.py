@@ -11,7 +11,7 @@ from typing import Any
 
 from pytest_potato_eval.curation.traces import trajectory
 from pytest_potato_eval.curation.traces.chat_messages import Message
-from pytest_potato_eval.curation.traces.spans import Span, TraceError, join
+from pytest_potato_eval.curation.traces.spans import TraceError, TraceSpan, join
 from pytest_potato_eval.curation.traces.values import iso
 from pytest_potato_eval.files.limits import TOO_DEEP, too_deep
 from pytest_potato_eval.outputs.reading import ANSWER_KEYS
@@ -22,7 +22,7 @@ _MAX_ERROR_CHARS = 2000
 _TOOL_LIKE = re.compile(r"(?<![A-Za-z])tool(?![a-z])|Tool(?![a-z])|^tools$")
 
 
-def assemble(trace: str, records: Iterable[Span]) -> Example | None:
+def assemble(trace: str, records: Iterable[TraceSpan]) -> Example | None:
     """Build an example from a trace's records. Return None if they do not include the application's input."""
     groups = itertools.groupby(sorted(records, key=lambda record: record.id), key=lambda record: record.id)
     spans = _in_order([join(group) for _, group in groups])
@@ -43,7 +43,7 @@ def assemble(trace: str, records: Iterable[Span]) -> Example | None:
     return example
 
 
-def unread_links(spans: Iterable[Span]) -> list[str]:
+def unread_links(spans: Iterable[TraceSpan]) -> list[str]:
     """A warning for each field in which a span has a link instead of its content."""
     return [
         f"A run has only a link in {key}, and links are not fetched. Export it with its content."
@@ -51,7 +51,7 @@ def unread_links(spans: Iterable[Span]) -> list[str]:
     ]
 
 
-def _unread_tools(spans: Sequence[Span], messages: list[Message]) -> list[str]:
+def _unread_tools(spans: Sequence[TraceSpan], messages: list[Message]) -> list[str]:
     steps = (span for span in spans if span.kind in (None, "step") and span.parent)
     names = sorted({span.name for span in steps if span.name and _TOOL_LIKE.search(span.name)})
     if not names or trajectory.calls_of(messages):
@@ -62,7 +62,7 @@ def _unread_tools(spans: Sequence[Span], messages: list[Message]) -> list[str]:
     ]
 
 
-def _in_order(spans: list[Span]) -> list[Span]:
+def _in_order(spans: list[TraceSpan]) -> list[TraceSpan]:
     if all(span.order for span in spans if span.kind != "score"):
         return sorted(spans, key=lambda span: span.order or "")
     # Clocks tick in milliseconds, so a quick tool may start with its parent, or with the next model call.
@@ -72,7 +72,7 @@ def _in_order(spans: list[Span]) -> list[Span]:
     )
 
 
-def _longest_log(logs: list[Span]) -> Span:
+def _longest_log(logs: list[TraceSpan]) -> TraceSpan:
     """Pick the longest log, since a conversation may be logged again each time it grows."""
     longest = max(logs, key=lambda log: len(log.outputs))
     if any(longest.outputs[: len(log.outputs)] != log.outputs for log in logs):
@@ -80,7 +80,7 @@ def _longest_log(logs: list[Span]) -> Span:
     return longest
 
 
-def _from_log(log: Span) -> tuple[Any, list[Message]]:
+def _from_log(log: TraceSpan) -> tuple[Any, list[Message]]:
     """The task is what the user said before the assistant first answered."""
     turns = itertools.dropwhile(lambda message: message["role"] != "user", log.outputs)
     opening = list(itertools.takewhile(lambda message: message["role"] == "user", turns))
@@ -88,7 +88,7 @@ def _from_log(log: Span) -> tuple[Any, list[Message]]:
     return inputs, [message for message in log.outputs if message["role"] != "system"]
 
 
-def _from_run(spans: Sequence[Span]) -> tuple[Any, list[Message]]:
+def _from_run(spans: Sequence[TraceSpan]) -> tuple[Any, list[Message]]:
     steps, roots = trajectory.from_spans(spans), _roots(spans)
     inputs, asked = _task(roots, spans)
     final = next((root.outputs for root in roots if root.outputs not in (None, {}, "")), None)
@@ -105,7 +105,7 @@ def _from_run(spans: Sequence[Span]) -> tuple[Any, list[Message]]:
     return inputs, [message for message in asked[-1:] if message["role"] == "user"] + steps
 
 
-def _roots(spans: Sequence[Span]) -> list[Span]:
+def _roots(spans: Sequence[TraceSpan]) -> list[TraceSpan]:
     """The spans that wrap all the work, outermost first. Their inputs and outputs are the application's."""
     roots = [span for span in spans if span.kind == "summary"]
     work = [span for span in spans if span.kind not in ("summary", "score")]
@@ -117,7 +117,7 @@ def _roots(spans: Sequence[Span]) -> list[Span]:
     return roots
 
 
-def _task(roots: Sequence[Span], spans: Sequence[Span]) -> tuple[Any, list[Message]]:
+def _task(roots: Sequence[TraceSpan], spans: Sequence[TraceSpan]) -> tuple[Any, list[Message]]:
     """The example's inputs, and the messages among them."""
     models = [span for span in spans if span.kind == "llm"]
     others = [span for span in spans if span.kind != "tool" or span.parent is None]
@@ -162,7 +162,7 @@ def _answer(outputs: Any) -> str:
     return "" if outputs is None else as_text(outputs)
 
 
-def _facts(spans: Sequence[Span]) -> dict[str, Any]:
+def _facts(spans: Sequence[TraceSpan]) -> dict[str, Any]:
     starts = [span.start for span in spans if span.start is not None]
     ends = [span.end for span in spans if span.end is not None]
     errors = (span.error[:_MAX_ERROR_CHARS] for span in spans if span.error)
@@ -185,7 +185,7 @@ def _facts(spans: Sequence[Span]) -> dict[str, Any]:
     return {key: value for key, value in facts.items() if value is not None}
 
 
-def _is_partial(spans: Sequence[Span]) -> bool:
+def _is_partial(spans: Sequence[TraceSpan]) -> bool:
     """Whether spans are missing or unfinished. One missing parent is normal: it may be in the caller."""
     work = [span for span in spans if span.kind not in ("summary", "score", "log")]
     known = {span.id for span in work}

@@ -28,7 +28,7 @@ _OUTPUTS = (
 
 
 def span_fields(name: str | None, attributes: Record, events: Events) -> dict[str, Any]:
-    """The fields of a `Span` that attributes and events give."""
+    """The fields of a `TraceSpan` that attributes and events give."""
     tree = _nested(attributes)
     for event, fields in events:
         if event == _DETAILS_EVENT:

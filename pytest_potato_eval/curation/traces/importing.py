@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pytest_potato_eval.curation.traces.assembly import assemble, unread_links
-from pytest_potato_eval.curation.traces.spans import Span, by_trace, place
+from pytest_potato_eval.curation.traces.spans import TraceSpan, by_trace, place
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.records import Example
 from pytest_potato_eval.text import plural, some
@@ -52,7 +52,7 @@ class Traces:
     """What could not be read, each with the traces that it concerns."""
 
 
-def examples_of(spans: Iterable[Span]) -> Traces:
+def examples_of(spans: Iterable[TraceSpan]) -> Traces:
     placed, strays = place(spans)
     traces = Traces(strays=sorted({span.id for span in strays}))
     warned: dict[str, list[str]] = {}

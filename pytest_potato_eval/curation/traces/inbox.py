@@ -13,7 +13,7 @@ from typing import Any
 
 from pytest_potato_eval.curation.arrivals import Arrivals
 from pytest_potato_eval.curation.traces.assembly import assemble
-from pytest_potato_eval.curation.traces.spans import Span, by_trace, place
+from pytest_potato_eval.curation.traces.spans import TraceSpan, by_trace, place
 from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.records import Example, now
 from pytest_potato_eval.store import Store
@@ -50,7 +50,7 @@ def trace_examples(store: Store, ids: Sequence[str]) -> list[Example]:
         return [example for i in ids if i in traces and (example := assemble(i, traces[i]))]
 
 
-def ingest(store: Store, spans: Sequence[Span]) -> Receipt:
+def ingest(store: Store, spans: Sequence[TraceSpan]) -> Receipt:
     """Store a delivery. Every trace in it is put together before anything is written.
 
     Its traces are noted as pending, which is how the automation rules learn of them.
@@ -101,8 +101,8 @@ def keep_only(store: Store, ids: Collection[str], strays_since: float) -> None:
 
 
 def _placed(
-    store: Store, earlier: list[Span], spans: Sequence[Span], traces: Iterable[str]
-) -> tuple[list[Span], list[Span]]:
+    store: Store, earlier: list[TraceSpan], spans: Sequence[TraceSpan], traces: Iterable[str]
+) -> tuple[list[TraceSpan], list[TraceSpan]]:
     """Assign spans to traces, searching the stored records only if a new span names no trace."""
     placed, strays = place([*earlier, *spans])
     if any(span not in earlier for span in strays):
@@ -112,7 +112,7 @@ def _placed(
     return placed, _distinct(strays)
 
 
-def _entry(trace: str, spans: list[Span]) -> dict[str, Any]:
+def _entry(trace: str, spans: list[TraceSpan]) -> dict[str, Any]:
     if (example := assemble(trace, spans)) is None:
         return {"id": trace, "source": spans[0].source, "waiting": True}
     facts = example.metadata
@@ -125,10 +125,10 @@ def _bucket(trace: str) -> str:
     return f"{_RECORDS}{digest(trace)[:2]}"
 
 
-def _spans(store: Store, rows: Iterable[dict[str, Any]]) -> list[Span]:
+def _spans(store: Store, rows: Iterable[dict[str, Any]]) -> list[TraceSpan]:
     with report_as_damaged(f"A collection of traces in {store.path}"):
-        return [Span(**row) for row in rows]
+        return [TraceSpan(**row) for row in rows]
 
 
-def _distinct(spans: Iterable[Span]) -> list[Span]:
+def _distinct(spans: Iterable[TraceSpan]) -> list[TraceSpan]:
     return list({digest(span.to_json()): span for span in spans}.values())

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from pytest_potato_eval.curation.traces import conventions
-from pytest_potato_eval.curation.traces.spans import Span, TraceError
+from pytest_potato_eval.curation.traces.spans import TraceError, TraceSpan
 from pytest_potato_eval.curation.traces.values import (
     Record,
     decoded,
@@ -39,7 +39,7 @@ def recognises(record: Record) -> bool:
     )
 
 
-def read(record: Record) -> Iterator[Span]:
+def read(record: Record) -> Iterator[TraceSpan]:
     if "batch" in record:
         for event in objects(record["batch"], "batch"):
             yield from _event(event)
@@ -70,7 +70,7 @@ def _is_score(record: Record) -> bool:
     return "value" in record and first(record, "dataType", "data_type") is not None
 
 
-def _event(event: Record) -> Iterator[Span]:
+def _event(event: Record) -> Iterator[TraceSpan]:
     subject, body = str(event.get("type")).rpartition("-")[0], event.get("body")
     if not isinstance(body, dict):
         raise TraceError(f"the Langfuse event {text(event, 'id') or '(no id)'!r:.60} has no body")
@@ -87,12 +87,12 @@ def _event(event: Record) -> Iterator[Span]:
         raise TraceError(f"{event.get('type')!r:.60} is not a type of Langfuse event")
 
 
-def _trace(record: Record, written: float | None) -> Iterator[Span]:
+def _trace(record: Record, written: float | None) -> Iterator[TraceSpan]:
     trace = identifier(record, "id")
     if trace is None:
         raise TraceError("a Langfuse trace has no id")
     start, latency = moment(record, "timestamp"), number(record.get("latency"))
-    yield Span(
+    yield TraceSpan(
         source=SOURCE,
         trace=trace,
         id=f"trace:{trace}",
@@ -114,12 +114,12 @@ def _without_ids(value: object) -> object:
     return [item for item in value if not isinstance(item, str)] if isinstance(value, list) else value
 
 
-def _observations(value: object, trace: str | None) -> Iterator[Span]:
+def _observations(value: object, trace: str | None) -> Iterator[TraceSpan]:
     for record in objects(_without_ids(value), "observations"):
         yield _observation(record, trace, moment(record, *_UPDATED))
 
 
-def _observation(record: Record, trace: str | None, written: float | None) -> Span:
+def _observation(record: Record, trace: str | None, written: float | None) -> TraceSpan:
     name = identifier(record, "id")
     if name is None:
         raise TraceError(f"the Langfuse observation {text(record, 'name') or '(no name)'!r:.60} has no id")
@@ -129,7 +129,7 @@ def _observation(record: Record, trace: str | None, written: float | None) -> Sp
         raise TraceError(f"observation {name}: {error}") from None
     kind, failed = str(record.get("type")).upper(), record.get("level") == "ERROR"
     tool = {} if kind == "GENERATION" else _tool_fields(record)
-    return Span(
+    return TraceSpan(
         source=SOURCE,
         trace=identifier(record, *_TRACE_ID) or trace,
         id=name,
@@ -156,11 +156,13 @@ def _tool_fields(record: Record) -> Record:
     return fields if fields["kind"] == "tool" else {}
 
 
-def _score(record: Record, trace: str | None, written: float | None) -> Iterator[Span]:
+def _score(record: Record, trace: str | None, written: float | None) -> Iterator[TraceSpan]:
     """Only numbers and booleans count: a category's value is its index. A session's score has no trace."""
     trace, name = identifier(record, *_TRACE_ID) or trace, text(record, "name")
     value = None if isinstance(record.get("value"), str) else number(record.get("value"))
     is_measure = first(record, "dataType", "data_type") in (None, "NUMERIC", "BOOLEAN")
     if trace and name and value is not None and is_measure:
         score = f"score:{identifier(record, 'id') or name}"
-        yield Span(source=SOURCE, trace=trace, id=score, kind="score", written=written, scores={name: value})
+        yield TraceSpan(
+            source=SOURCE, trace=trace, id=score, kind="score", written=written, scores={name: value}
+        )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from pytest_potato_eval.curation.traces.spans import Span, TraceError
+from pytest_potato_eval.curation.traces.spans import TraceError, TraceSpan
 from pytest_potato_eval.curation.traces.values import (
     Record,
     decoded,
@@ -26,7 +26,7 @@ def recognises(record: Record) -> bool:
     return is_batch or record.get("operation") in ("post", "patch") or any(key in record for key in _MARKS)
 
 
-def read(record: Record) -> Iterator[Span]:
+def read(record: Record) -> Iterator[TraceSpan]:
     if not any(key in record for key in _LISTS):
         yield from _run(record, None, is_patch=record.get("operation") == "patch")
     for key in _LISTS:
@@ -34,15 +34,15 @@ def read(record: Record) -> Iterator[Span]:
             yield from _run(run, None, is_patch=key == "patch")
 
 
-def feedback(record: Record) -> Iterator[Span]:
+def feedback(record: Record) -> Iterator[TraceSpan]:
     """The score in a piece of feedback, if it has one. It may name only its run, and not its trace."""
     trace, run, name = identifier(record, "trace_id"), identifier(record, "run_id"), text(record, "key")
     if (trace or run) and name and (value := number(record.get("score"))) is not None:
         score = f"score:{identifier(record, 'id') or f'{run}:{name}'}"
-        yield Span(source=SOURCE, trace=trace, id=score, parent=run, kind="score", scores={name: value})
+        yield TraceSpan(source=SOURCE, trace=trace, id=score, parent=run, kind="score", scores={name: value})
 
 
-def _run(run: Record, parent: str | None, *, is_patch: bool) -> Iterator[Span]:
+def _run(run: Record, parent: str | None, *, is_patch: bool) -> Iterator[TraceSpan]:
     run_id = identifier(run, "id", "run_id")
     if run_id is None:
         raise TraceError(f"the LangSmith run {text(run, 'name') or '(no name)'!r:.60} has no id")
@@ -54,7 +54,7 @@ def _run(run: Record, parent: str | None, *, is_patch: bool) -> Iterator[Span]:
     kind = (text(run, "run_type") or "").lower()
     links = [key for side in ("inputs", "outputs") if run.get(key := f"{side}_s3_urls") and not run.get(side)]
     try:
-        yield Span(
+        yield TraceSpan(
             source=SOURCE,
             trace=identifier(run, "trace_id") or next(iter(lineage), run_id if is_root else None),
             id=run_id,

@@ -14,7 +14,7 @@ from pytest_potato_eval.curation.traces.chat_messages import (
     model_reply,
     result_message,
 )
-from pytest_potato_eval.curation.traces.spans import Span, TraceError
+from pytest_potato_eval.curation.traces.spans import TraceError, TraceSpan
 from pytest_potato_eval.curation.traces.values import (
     Record,
     decoded,
@@ -55,7 +55,7 @@ def is_exchange(record: Record) -> bool:
     return isinstance(record.get("request"), dict) and "response" in record
 
 
-def read(record: Record) -> Iterator[Span]:
+def read(record: Record) -> Iterator[TraceSpan]:
     messages = conversation(record)
     start = moment(record, "start_time", "timestamp", "created_at")
     trace = identifier(record, "id", "trace_id", "conversation_id") or f"log-{digest([messages, start])}"
@@ -68,7 +68,7 @@ def read(record: Record) -> Iterator[Span]:
     }
     metadata = record["metadata"] if isinstance(record.get("metadata"), dict) else {}
     status = str(record.get("status")).strip().lower()
-    yield Span(
+    yield TraceSpan(
         source=TASK_SOURCE if _is_task(record) else SOURCE,
         trace=trace,
         id=f"log:{digest(messages)}",

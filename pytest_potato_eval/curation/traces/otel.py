@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from pytest_potato_eval.curation.traces import conventions
-from pytest_potato_eval.curation.traces.spans import Span, TraceError
+from pytest_potato_eval.curation.traces.spans import TraceError, TraceSpan
 from pytest_potato_eval.curation.traces.values import (
     Record,
     decoded,
@@ -38,7 +38,7 @@ def recognises(record: Record) -> bool:
     )
 
 
-def read(record: Record) -> Iterator[Span]:
+def read(record: Record) -> Iterator[TraceSpan]:
     if any(key in record for key in _RESOURCES):
         for resource in objects(first(record, *_RESOURCES), "resourceSpans"):
             for scope in objects(first(resource, *_SCOPES), "scopeSpans"):
@@ -52,7 +52,7 @@ def read(record: Record) -> Iterator[Span]:
         yield from _spans(record)
 
 
-def _spans(record: Record) -> Iterator[Span]:
+def _spans(record: Record) -> Iterator[TraceSpan]:
     """The span, and a summary if it also has Langfuse's attributes for the whole trace."""
     for key in ("context", "spanContext"):
         record = {**mapping(record.get(key), key), **record}
@@ -65,7 +65,7 @@ def _spans(record: Record) -> Iterator[Span]:
         listed = objects(first(record, "events", "span_events"), "events")
         events = [(str(event.get("name")), _attributes(event)) for event in listed]
         parent = _id(record, "parentSpanId", "parent_span_id", "parentId", "parent_id")
-        yield Span(
+        yield TraceSpan(
             source=SOURCE,
             trace=trace,
             id=span,
@@ -80,7 +80,7 @@ def _spans(record: Record) -> Iterator[Span]:
     whole = {f"{side}s": decoded(attributes.get(f"langfuse.trace.{side}")) for side in ("input", "output")}
     if any(value is not None for value in whole.values()):
         name = text(attributes, "langfuse.trace.name")
-        yield Span(source=SOURCE, trace=trace, id=f"trace:{trace}", kind="summary", name=name, **whole)
+        yield TraceSpan(source=SOURCE, trace=trace, id=f"trace:{trace}", kind="summary", name=name, **whole)
 
 
 def _id(record: Record, *keys: str) -> str | None:

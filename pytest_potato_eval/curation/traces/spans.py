@@ -16,7 +16,7 @@ class TraceError(PotatoEvalError):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Span:
+class TraceSpan:
     """One record of a span. A field is None if this record omits it; another record may supply it."""
 
     source: str
@@ -45,7 +45,7 @@ class Span:
         return {key: value for key, value in vars(self).items() if value is not None}
 
 
-def join(records: Iterable[Span]) -> Span:
+def join(records: Iterable[TraceSpan]) -> TraceSpan:
     """One span from its records. The result is the same in any order, and with any of them repeated."""
     first, *later = records
     if not later:
@@ -56,20 +56,22 @@ def join(records: Iterable[Span]) -> Span:
         if "scores" in said:
             said["scores"] = {**fields.get("scores", {}), **said["scores"]}
         fields |= {key: value for key, value in said.items() if value not in ({}, "") or key not in fields}
-    return Span(**fields)
+    return TraceSpan(**fields)
 
 
-def _recency(record: Span) -> tuple[bool, float, str]:
+def _recency(record: TraceSpan) -> tuple[bool, float, str]:
     return record.end is not None, record.written or record.end or 0, digest(record.to_json())
 
 
-def place(spans: Iterable[Span], known: Mapping[str, str] | None = None) -> tuple[list[Span], list[Span]]:
+def place(
+    spans: Iterable[TraceSpan], known: Mapping[str, str] | None = None
+) -> tuple[list[TraceSpan], list[TraceSpan]]:
     """The spans whose trace is known, and the strays. An update may name only its span, or its parent.
 
     `known` gives the traces of spans that were seen earlier, by span id.
     """
-    placed: list[Span] = []
-    strays: list[Span] = []
+    placed: list[TraceSpan] = []
+    strays: list[TraceSpan] = []
     for span in spans:
         (placed if span.trace else strays).append(span)
     traces = {**(known or {}), **{span.id: span.trace for span in placed}} if strays else {}
@@ -81,8 +83,8 @@ def place(spans: Iterable[Span], known: Mapping[str, str] | None = None) -> tupl
     return placed, strays
 
 
-def by_trace(spans: Iterable[Span]) -> dict[str, list[Span]]:
-    traces: dict[str, list[Span]] = {}
+def by_trace(spans: Iterable[TraceSpan]) -> dict[str, list[TraceSpan]]:
+    traces: dict[str, list[TraceSpan]] = {}
     for span in spans:
         traces.setdefault(str(span.trace), []).append(span)
     return traces

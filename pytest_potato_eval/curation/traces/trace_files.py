@@ -9,7 +9,7 @@ from typing import Any
 
 from pytest_potato_eval.curation.traces import langfuse, langsmith, logs, otel
 from pytest_potato_eval.curation.traces.chat_messages import Message, messages_in
-from pytest_potato_eval.curation.traces.spans import Span, TraceError
+from pytest_potato_eval.curation.traces.spans import TraceError, TraceSpan
 from pytest_potato_eval.curation.traces.values import Record
 from pytest_potato_eval.curation.traces.values import text as text_of
 from pytest_potato_eval.errors import PotatoEvalError
@@ -26,19 +26,19 @@ _LIST_KEYS = ("data", "traces")
 _SURE_SIGNS = {"run_type", "dotted_order", "resourceSpans", "parentObservationId"}
 
 
-def read_file(path: str | os.PathLike[str], *, encoding: str | None = None) -> list[Span]:
+def read_file(path: str | os.PathLike[str], *, encoding: str | None = None) -> list[TraceSpan]:
     if not (spans := read_spans(read_text(path, encoding=encoding), str(path))):
         raise PotatoEvalError(f"{path} holds no traces.")
     return spans
 
 
-def read_spans(text: str, source: str, vendor: str | None = None) -> list[Span]:
+def read_spans(text: str, source: str, vendor: str | None = None) -> list[TraceSpan]:
     """All the spans in JSON or JSON Lines, or an error that names the first bad record.
 
     `vendor` is whose format to assume where a record does not show its own.
     """
     assumed = next((reader for reader in _VENDORS if vendor == reader.SOURCE), None)
-    spans: list[Span] = []
+    spans: list[TraceSpan] = []
     for line, record in _conversations(list(_records(text, source)), source):
         try:
             spans.extend(_reader(record, assumed).read(record))

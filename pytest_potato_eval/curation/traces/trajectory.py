@@ -16,14 +16,14 @@ from pytest_potato_eval.curation.traces.chat_messages import (
     model_reply,
     result_message,
 )
-from pytest_potato_eval.curation.traces.spans import Span, TraceError
+from pytest_potato_eval.curation.traces.spans import TraceError, TraceSpan
 from pytest_potato_eval.curation.traces.values import decoded
 from pytest_potato_eval.outputs.calls import ToolCall
 
 _SPAN_PREFIX = re.compile(r"^(?:execute_tool|running tool:|tool:) +", re.IGNORECASE)
 
 
-def from_spans(spans: Sequence[Span]) -> list[Message]:
+def from_spans(spans: Sequence[TraceSpan]) -> list[Message]:
     """What models said and tools did, from spans in the order that they started."""
     run = _Run({span.id: span for span in spans})
     for span in spans:
@@ -67,12 +67,12 @@ def with_call_ids(messages: Sequence[Message]) -> list[Message]:
 
 
 class _Run:
-    def __init__(self, spans: dict[str, Span]) -> None:
+    def __init__(self, spans: dict[str, TraceSpan]) -> None:
         self._spans = spans
         self._said: list[Message] = []
         self._open: list[dict[str, Any]] = []  # Calls that a model asked for and nothing has answered.
         self._results: dict[int, Any] = {}  # By the identity of the call.
-        self._replies: list[tuple[Span, list[Message]]] = []
+        self._replies: list[tuple[TraceSpan, list[Message]]] = []
 
     def messages(self) -> list[Message]:
         """Each result follows its call at once, even where a sub-agent's steps came between."""
@@ -83,7 +83,7 @@ class _Run:
             messages.extend(result_message(self._results[id(call)], call["id"]) for call in calls)
         return messages
 
-    def add_model_call(self, span: Span) -> None:
+    def add_model_call(self, span: TraceSpan) -> None:
         self._take_results(lenient_messages(span.inputs) or [] if self._open else [])
         reply = model_reply(span.outputs)
         # Two instrumentations, such as LangChain's and OpenAI's, may each record one call.
@@ -94,7 +94,7 @@ class _Run:
             self._open.extend(calls_of(reply))
             self._take_results(reply)
 
-    def add_tool_call(self, span: Span) -> None:
+    def add_tool_call(self, span: TraceSpan) -> None:
         result, call_id = _result(span)
         made = call_json(_tool_call(span), span.call_id or call_id)
         parent = self._spans.get(span.parent or "")
@@ -128,7 +128,7 @@ class _Run:
         self._open = [call for call in self._open if call["id"] not in results]
 
 
-def _overlap(earlier: Span, later: Span) -> bool:
+def _overlap(earlier: TraceSpan, later: TraceSpan) -> bool:
     return later.parent == earlier.id or (later.start or 0) < (earlier.end or 0)
 
 
@@ -151,13 +151,13 @@ def _arguments(call: dict[str, Any]) -> Any:
     return decoded(call["function"]["arguments"])
 
 
-def _returns_tool_message(span: Span) -> bool:
+def _returns_tool_message(span: TraceSpan) -> bool:
     """Langfuse's LangChain handler once recorded tools as plain spans. Their output gives them away."""
     outputs = span.outputs
     return isinstance(outputs, dict) and outputs.get("type") == "tool" and outputs.get("name") == span.name
 
 
-def _result(span: Span) -> tuple[Any, str | None]:
+def _result(span: TraceSpan) -> tuple[Any, str | None]:
     """A tool's result without its framework's wrapping, and the id of the call if the wrapping has it."""
     outputs = span.outputs
     if isinstance(outputs, dict) and list(outputs) == ["output"]:
@@ -168,7 +168,7 @@ def _result(span: Span) -> tuple[Any, str | None]:
     return outputs, None
 
 
-def _tool_call(span: Span) -> ToolCall:
+def _tool_call(span: TraceSpan) -> ToolCall:
     name, args = _SPAN_PREFIX.sub("", span.name or "(unnamed)"), span.inputs
     if isinstance(args, dict) and list(args) == ["input"]:  # LangChain's, around the text of the arguments.
         inner = decoded(args["input"])

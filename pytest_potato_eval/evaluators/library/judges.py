@@ -9,7 +9,7 @@ from typing import Any
 from pytest_potato_eval.evaluators.base import EvaluationResult
 from pytest_potato_eval.evaluators.toolkit.answers import field_of
 from pytest_potato_eval.evaluators.toolkit.builtin import TRUSTED
-from pytest_potato_eval.evaluators.toolkit.judging import Case, Judge, steps_json
+from pytest_potato_eval.evaluators.toolkit.judging import Judge, JudgedOutput, steps_json
 from pytest_potato_eval.outputs.reading import ANSWER_KEYS, Reading, less_thinking, read_calls
 
 _TRAJECTORY = """You review one run of an AI agent. You are given its task, if known, and its steps in order.
@@ -49,7 +49,7 @@ class LLMTrajectoryJudge(Judge):
     config: Mapping[str, Any] | None = field(default=None, repr=False, metadata=TRUSTED)
     continuous: bool = False
 
-    def _judge(self, case: Case) -> EvaluationResult:
+    def _judge(self, case: JudgedOutput) -> EvaluationResult:
         reading = read_calls(field_of(case.outputs, self.output_key, "output"))
         data = {"task": case.inputs, "steps": steps_json(reading), "final_answer": _final_answer(reading)}
         return self._grade(case, _TRAJECTORY, data, self.continuous)
@@ -93,7 +93,7 @@ class LLMJudge(Judge):
         if not self.criterion.strip():
             raise self._refuse("criterion is blank.")
 
-    def _judge(self, case: Case) -> EvaluationResult:
+    def _judge(self, case: JudgedOutput) -> EvaluationResult:
         data = {"input": case.inputs, **self._answer_to_judge(case)}
         if self.use_reference and (self.reference_key or case.reference_outputs is not None):
             data["reference"] = field_of(case.reference_outputs, self.reference_key, "reference")

@@ -9,7 +9,7 @@ from pytest_potato_eval.errors import UnscorableError
 from pytest_potato_eval.evaluators.base import EvaluationResult
 from pytest_potato_eval.evaluators.toolkit.answers import ABSENT, lookup, single
 from pytest_potato_eval.evaluators.toolkit.differences import listed
-from pytest_potato_eval.evaluators.toolkit.judging import FLAG, TEXT, Case, Judge
+from pytest_potato_eval.evaluators.toolkit.judging import FLAG, TEXT, Judge, JudgedOutput
 from pytest_potato_eval.jsonvalues import to_json_value
 from pytest_potato_eval.llm.prompts import object_schema
 from pytest_potato_eval.outputs.reading import ANSWER_KEYS, CONTEXT_KEYS, read, read_json
@@ -40,7 +40,7 @@ class _RagJudge(Judge):
     def _context_keys(self) -> tuple[str, ...]:
         return (self.context_key,) if self.context_key else CONTEXT_KEYS
 
-    def _passages(self, case: Case) -> list[Any]:
+    def _passages(self, case: JudgedOutput) -> list[Any]:
         """What the target retrieved, or else what the example supplies."""
         output = read(case.outputs)
         if output.context is not None and not self.context_key:
@@ -59,12 +59,12 @@ class _RagJudge(Judge):
             return value
         return {key: item for key, item in value.items() if key not in (*CONTEXT_KEYS, self.context_key)}
 
-    def _question(self, case: Case) -> Any:
+    def _question(self, case: JudgedOutput) -> Any:
         if (question := self._without_context(case.inputs)) in (None, "", {}):
             raise UnscorableError("the inputs hold no question.")
         return question
 
-    def _answer(self, case: Case) -> str:
+    def _answer(self, case: JudgedOutput) -> str:
         reading = self._output(case.outputs)
         record = self._without_context(reading.fields if reading.doubt else reading.content)
         if isinstance(record, dict) and record:
@@ -72,7 +72,9 @@ class _RagJudge(Judge):
             reading = read_json({named[0]: record[named[0]]} if len(named) == 1 else record)
         return as_text(single(reading, "output"))
 
-    def _each(self, case: Case, instructions: str, data: dict[str, Any], count: int, flag: str) -> list[Any]:
+    def _each(
+        self, case: JudgedOutput, instructions: str, data: dict[str, Any], count: int, flag: str
+    ) -> list[Any]:
         """Ask for a true or false `flag` on each of `count` numbered items. A reply must cover them all."""
         numbers = list(range(1, count + 1))
 
@@ -120,7 +122,7 @@ class ContextRelevance(_RagJudge):
     name = "context_relevance"
     prompts = (_PASSAGES,)
 
-    def _judge(self, case: Case) -> EvaluationResult:
+    def _judge(self, case: JudgedOutput) -> EvaluationResult:
         question, passages = self._question(case), self._passages(case)
         if not passages:
             return EvaluationResult(self.key, 0.0, 0, "nothing was retrieved", {"passages": []})
@@ -149,7 +151,7 @@ class Groundedness(_RagJudge):
     name = "groundedness"
     prompts = (_CLAIMS, _SUPPORT)
 
-    def _judge(self, case: Case) -> EvaluationResult:
+    def _judge(self, case: JudgedOutput) -> EvaluationResult:
         answer, passages = self._answer(case), self._passages(case)
         # The claims are listed without the context in view, so that the unsupported ones are not left out.
         data = {"question": self._without_context(case.inputs) or None, "answer": answer}
@@ -186,6 +188,6 @@ class AnswerRelevance(_RagJudge):
     name = "answer_relevance"
     prompts = (_ANSWER,)
 
-    def _judge(self, case: Case) -> EvaluationResult:
+    def _judge(self, case: JudgedOutput) -> EvaluationResult:
         data = {"question": self._question(case), "answer": self._answer(case)}
         return self._grade(case, _ANSWER, data, continuous=True)

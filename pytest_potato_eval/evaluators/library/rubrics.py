@@ -10,7 +10,7 @@ from pytest_potato_eval.errors import PotatoEvalError, UnscorableError, did_you_
 from pytest_potato_eval.evaluators.base import EvaluationResult
 from pytest_potato_eval.evaluators.toolkit.builtin import check_type
 from pytest_potato_eval.evaluators.toolkit.differences import listed
-from pytest_potato_eval.evaluators.toolkit.judging import FLAG, TEXT, Case, Judge, work_of
+from pytest_potato_eval.evaluators.toolkit.judging import FLAG, TEXT, Judge, JudgedOutput, work_of
 from pytest_potato_eval.text import one_line, plural
 
 _QUESTION = """You answer one question about an output of an AI system:
@@ -113,7 +113,7 @@ class RubricDAG(Judge):
         if isinstance(self._root, _Leaf):
             raise self._refuse("rubric must start with a question.")
 
-    def _judge(self, case: Case) -> EvaluationResult:
+    def _judge(self, case: JudgedOutput) -> EvaluationResult:
         data = {
             "input": case.inputs,
             **self._answer_to_judge(case),
@@ -180,7 +180,7 @@ class AgentAsJudge(Judge):
         if self.requirements is not None:
             _read_requirements(self.requirements, f"{self.name}: requirements")
 
-    def _judge(self, case: Case) -> EvaluationResult:
+    def _judge(self, case: JudgedOutput) -> EvaluationResult:
         reading = self._output(case.outputs)
         if not reading.is_wrapped:
             reading.answer()  # Raises if the output is an object with no readable form.
@@ -203,7 +203,7 @@ class AgentAsJudge(Judge):
         )
         return EvaluationResult(self.key, score, met, comment, {"criteria": criteria})
 
-    def _requirements_for(self, case: Case) -> Any:
+    def _requirements_for(self, case: JudgedOutput) -> Any:
         if self.requirements is not None:
             return self.requirements
         for source in (case.reference_outputs, case.metadata):

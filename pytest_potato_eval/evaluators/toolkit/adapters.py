@@ -25,7 +25,7 @@ from pytest_potato_eval.text import as_text
 
 
 @dataclasses.dataclass(frozen=True)
-class _Case:
+class _Offered:
     """One output to score. `whole` is the output before `output_key` chose a part of it."""
 
     whole: Any
@@ -99,10 +99,10 @@ class _Adapter(Evaluator):
             reference_outputs = field_of(reference_outputs, reference_key, "reference")
         output, metadata = field_of(outputs, output_key, "output"), getattr(example, "metadata", {})
         return to_results(
-            wait_for(self._call(_Case(outputs, output, reference_outputs, inputs, metadata))), self.key
+            wait_for(self._call(_Offered(outputs, output, reference_outputs, inputs, metadata))), self.key
         )
 
-    def _call(self, case: _Case) -> Any:
+    def _call(self, case: _Offered) -> Any:
         raise NotImplementedError
 
     def settings(self) -> dict[str, Any]:
@@ -120,7 +120,7 @@ class _Adapter(Evaluator):
 class _Autoevals(_Adapter):
     passes_params = True
 
-    def _call(self, case: _Case) -> Any:
+    def _call(self, case: _Offered) -> Any:
         given = {"expected": case.reference, "input": case.inputs}
         given = {name: value for name, value in given.items() if value is not None}
         output = read(case.output).answer() if is_framework(case.output) else case.output
@@ -130,7 +130,7 @@ class _Autoevals(_Adapter):
 class _Context:
     """What a pydantic-evals evaluator may read. A made-up duration would pass any limit, so there is none."""
 
-    def __init__(self, case: _Case) -> None:
+    def __init__(self, case: _Offered) -> None:
         self.inputs, self.output, self.expected_output = case.inputs, case.output, case.reference
         self.metadata = case.metadata
 
@@ -139,7 +139,7 @@ class _Context:
 
 
 class _PydanticEvals(_Adapter):
-    def _call(self, case: _Case) -> Any:
+    def _call(self, case: _Offered) -> Any:
         returned = wait_for(self._theirs.evaluate(_Context(case)))
         if isinstance(returned, Mapping) and len(returned) < 2:  # Its judge names even a single score.
             return next(iter(returned.values()), None)
@@ -155,7 +155,7 @@ class _Ragas(_Adapter):
         if self._is_inverted:
             self.key = "noise_robustness"
 
-    def _call(self, case: _Case) -> Any:
+    def _call(self, case: _Offered) -> Any:
         given = {**case.texts(), **self._params}
         if hasattr(self._theirs, "single_turn_ascore"):
             needed = self._theirs.required_columns.get("SINGLE_TURN", ())
@@ -176,7 +176,7 @@ class _Ragas(_Adapter):
 class _DeepEval(_Adapter):
     """Scores whether the metric succeeds, since only it knows on which side of its threshold that is."""
 
-    def _call(self, case: _Case) -> Any:
+    def _call(self, case: _Offered) -> Any:
         texts = case.texts()
         test_case = sys.modules["deepeval.test_case"].LLMTestCase(
             input=texts.get("user_input", ""),

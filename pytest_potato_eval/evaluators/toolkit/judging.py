@@ -21,7 +21,7 @@ from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.llm import ModelSettings
 from pytest_potato_eval.llm.client import Check, ModelClient
 from pytest_potato_eval.llm.prompts import object_schema
-from pytest_potato_eval.llm.replies import Usage
+from pytest_potato_eval.llm.replies import Spending
 from pytest_potato_eval.outputs.calls import ToolCall
 from pytest_potato_eval.outputs.reading import NoAnswerError, Reading, less_thinking, read, read_json
 from pytest_potato_eval.outputs.streams import drain
@@ -76,7 +76,7 @@ class UsesModel(Builtin):
 
 
 @dataclass(frozen=True)
-class Case:
+class JudgedOutput:
     """The one output that is being judged, and the tokens spent on it so far."""
 
     outputs: Any
@@ -84,7 +84,7 @@ class Case:
     inputs: Any
     metadata: Mapping[str, Any]
     repeat: int
-    spent: list[Usage] = field(default_factory=list)
+    spent: list[Spending] = field(default_factory=list)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -136,18 +136,20 @@ class Judge(UsesModel, ReadsOutput):
             example: The whole example. Some judges read its metadata.
             repeat: The number of the trial. Each number has its own cached replies.
         """
-        case = Case(outputs, reference_outputs, inputs, getattr(example, "metadata", None) or {}, repeat)
+        case = JudgedOutput(
+            outputs, reference_outputs, inputs, getattr(example, "metadata", None) or {}, repeat
+        )
         try:
             result = self._judge(case)
         except NoAnswerError as absence:
             result = self._verdict(False, str(absence))
-        usage = dataclasses.asdict(sum(case.spent, Usage()))
+        usage = dataclasses.asdict(sum(case.spent, Spending()))
         return dataclasses.replace(result, metadata={**result.metadata, "usage": usage})
 
     @abc.abstractmethod
-    def _judge(self, case: Case) -> EvaluationResult: ...
+    def _judge(self, case: JudgedOutput) -> EvaluationResult: ...
 
-    def _answer_to_judge(self, case: Case) -> dict[str, Any]:
+    def _answer_to_judge(self, case: JudgedOutput) -> dict[str, Any]:
         """What a judge of the answer sees of the output: the answer, and what was said to the user before."""
         reading = self._output(case.outputs)
         if reading.fields.keys() > {"messages"} and reading.doubt:  # It has both, so the judge sees both.
@@ -158,7 +160,7 @@ class Judge(UsesModel, ReadsOutput):
 
     def _ask(
         self,
-        case: Case,
+        case: JudgedOutput,
         instructions: str,
         data: Mapping[str, Any],
         properties: Mapping[str, Any],
@@ -174,7 +176,7 @@ class Judge(UsesModel, ReadsOutput):
         return answer.value
 
     def _grade(
-        self, case: Case, instructions: str, data: Mapping[str, Any], continuous: bool
+        self, case: JudgedOutput, instructions: str, data: Mapping[str, Any], continuous: bool
     ) -> EvaluationResult:
         """A pass or a fail, or a score from 0 to 1. The reasons come first, to lead to the verdict."""
         if continuous:

@@ -27,7 +27,7 @@ class _RowError(PotatoEvalError):
     """What is wrong with one row. The caller adds where it is."""
 
 
-class _Layout(NamedTuple):
+class _VoteColumns(NamedTuple):
     """The column names that a file uses for each field."""
 
     left: str
@@ -76,7 +76,7 @@ def _vote(row: dict[str, Any]) -> Vote:
     return Vote(left, right, side, item, voter)
 
 
-def _side(winner: str, left: str, right: str, layout: _Layout) -> str:
+def _side(winner: str, left: str, right: str, layout: _VoteColumns) -> str:
     """Resolve a winner, given as a side or a name, to left, right or tie. Ambiguity is an error."""
     key = column_key(winner)
     readings = {"tie"} if key in _TIES else set()
@@ -92,7 +92,7 @@ def _side(winner: str, left: str, right: str, layout: _Layout) -> str:
 
 
 @functools.lru_cache(maxsize=64)
-def _layout(columns: tuple[str, ...]) -> _Layout:
+def _layout(columns: tuple[str, ...]) -> _VoteColumns:
     present = {column_key(str(column)): column for column in columns}
 
     def find(*names: str) -> str | None:
@@ -101,7 +101,7 @@ def _layout(columns: tuple[str, ...]) -> _Layout:
     for sides in _SIDES:
         left, right, winner = map(find, (*sides, "winner"))
         if left and right and winner:
-            return _Layout(left, right, winner, find(*_ITEM), find(*_VOTER))
+            return _VoteColumns(left, right, winner, find(*_ITEM), find(*_VOTER))
     raise _RowError(
         "a vote needs left, right and winner, and this has "
         f"{one_line(', '.join(map(str, columns)), 100) or 'no fields'}"

@@ -15,7 +15,7 @@ from pytest_potato_eval.text import plural
 _PLAIN = "Taken from a file, with no rationale given."
 
 
-class _Found(NamedTuple):
+class _Optimized(NamedTuple):
     prompts: dict[str, str]
     rationale: str = _PLAIN
     warnings: tuple[str, ...] = ()
@@ -26,7 +26,7 @@ def read_result(
 ) -> Rewrite:
     """`component` says which prompt to take, where the optimiser worked on several."""
     text = read_text(path, encoding=encoding)
-    found = _Found({"prompt": text})
+    found = _Optimized({"prompt": text})
     if path.suffix.lower() == ".json":
         data = parse_json(text, str(path))
         # Where the prompt file is JSON itself, JSON that is not an optimiser's own is its next version.
@@ -51,17 +51,17 @@ def read_result(
     )
 
 
-def _bare(data: Any, path: Path) -> _Found:
+def _bare(data: Any, path: Path) -> _Optimized:
     """Read a JSON string, or an object of named strings such as GEPA's best_candidate."""
     named = data if isinstance(data, dict) else {path.stem: data}
-    return _Found(named if all(isinstance(text, str) for text in named.values()) else {})
+    return _Optimized(named if all(isinstance(text, str) for text in named.values()) else {})
 
 
-def _gepa(data: Any) -> _Found | None:
+def _gepa(data: Any) -> _Optimized | None:
     try:
         best, scores = data["best_idx"], data["val_aggregate_scores"]
         prompts = {name: text for name, text in data["candidates"][best].items() if isinstance(text, str)}
-        return _Found(
+        return _Optimized(
             prompts,
             f"The best of GEPA's {plural(len(scores), 'candidate')}: it scored {scores[best]:.3g} "
             f"on the validation set, where the seed prompt scored {scores[0]:.3g}.",
@@ -70,13 +70,13 @@ def _gepa(data: Any) -> _Found | None:
         return None
 
 
-def _dspy(data: Any) -> _Found | None:
+def _dspy(data: Any) -> _Optimized | None:
     """Read a saved DSPy program: either a single Predict, or an object of predictors by name."""
     named = {"predict": data} if _is_predictor(data) or not isinstance(data, dict) else data
     if not (predictors := {name: state for name, state in named.items() if _is_predictor(state)}):
         return None
     has_demos = any(state.get("demos") for state in predictors.values())
-    return _Found(
+    return _Optimized(
         {name: state["signature"]["instructions"] for name, state in predictors.items()},
         "The instructions of a saved DSPy program.",
         ("The program also has demonstrations, which are not in this prompt.",) if has_demos else (),

@@ -13,7 +13,7 @@ from pytest_potato_eval.curation.instances import add_traces
 from pytest_potato_eval.curation.traces import langfuse, langsmith
 from pytest_potato_eval.curation.traces.assembly import unread_links
 from pytest_potato_eval.curation.traces.protobuf import otlp_json
-from pytest_potato_eval.curation.traces.spans import Span, TraceError, by_trace
+from pytest_potato_eval.curation.traces.spans import TraceError, TraceSpan, by_trace
 from pytest_potato_eval.curation.traces.trace_files import read_spans
 from pytest_potato_eval.curation.traces.values import mapping, objects
 from pytest_potato_eval.errors import NotFoundError
@@ -110,11 +110,11 @@ def _log_refusal(response: Response) -> Response:
     return response
 
 
-def _spans(vendor: str | None = None) -> list[Span]:
+def _spans(vendor: str | None = None) -> list[TraceSpan]:
     return read_spans(otlp_json(body_bytes()) if _is_protobuf() else body_text(), _BODY, vendor)
 
 
-def _store(delivered: Iterable[Span], **answer: object) -> Response:
+def _store(delivered: Iterable[TraceSpan], **answer: object) -> Response:
     """Store an SDK's batch. An SDK drops a batch that is refused, so a bad trace must not cost the others."""
     spans = list(delivered)
     try:

@@ -16,13 +16,13 @@ _MIN_WEIGHT = 8_000  # Bounds the number of entries, some of which hold a file o
 
 
 @dataclass
-class _Entry:
+class _Slot:
     weight: int
     lock: threading.Lock = field(default_factory=threading.Lock)
     value: Any = None
 
 
-class Cache:
+class BoundedCache:
     """A least-recently-used cache whose size is measured in examples.
 
     Concurrent requests for the same key wait for one build.
@@ -30,12 +30,12 @@ class Cache:
 
     def __init__(self, capacity: int = CAPACITY) -> None:
         self._capacity = capacity
-        self._entries: OrderedDict[Hashable, _Entry] = OrderedDict()
+        self._entries: OrderedDict[Hashable, _Slot] = OrderedDict()
         self._lock = threading.Lock()
 
     def get(self, key: Hashable, examples: int, build: Callable[[], _Value]) -> _Value:
         with self._lock:
-            entry = self._entries.setdefault(key, _Entry(max(examples, _MIN_WEIGHT)))
+            entry = self._entries.setdefault(key, _Slot(max(examples, _MIN_WEIGHT)))
             self._entries.move_to_end(key)
             self._evict()
         with entry.lock:

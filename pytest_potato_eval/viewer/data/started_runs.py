@@ -14,7 +14,7 @@ MAX_RUNNING = 8  # Half of the server's threads: slow runs cannot take them all.
 _FAILURES_KEPT = 20
 
 
-class Job:
+class StartedRun:
     def __init__(self, run: SuiteRun) -> None:
         self.experiment = run.plan.experiment
         self.done = 0
@@ -54,25 +54,25 @@ class Job:
             raise KeyboardInterrupt
 
 
-class Jobs:
+class StartedRuns:
     """Running and recently failed jobs. Finished ones are dropped, since they are in the store."""
 
     def __init__(self) -> None:
-        self._jobs: list[Job] = []
+        self._jobs: list[StartedRun] = []
         self._lock = threading.Lock()
 
-    def add(self, run: SuiteRun) -> Job:
+    def add(self, run: SuiteRun) -> StartedRun:
         with self._lock:
             if len(running := self.running()) >= MAX_RUNNING:
                 raise ConflictError(
                     f"{MAX_RUNNING} runs are under way. Wait for one, or stop it on the overview."
                 )
             failed = [job for job in self._jobs if job.state == "failed"]
-            self._jobs = [*failed[-_FAILURES_KEPT:], *running, Job(run)]
+            self._jobs = [*failed[-_FAILURES_KEPT:], *running, StartedRun(run)]
             return self._jobs[-1]
 
-    def find(self, experiment_id: str) -> Job | None:
+    def find(self, experiment_id: str) -> StartedRun | None:
         return next((job for job in self._jobs if job.experiment.id == experiment_id), None)
 
-    def running(self) -> list[Job]:
+    def running(self) -> list[StartedRun]:
         return [job for job in self._jobs if job.state == "running"]

@@ -21,7 +21,7 @@ from pytest_potato_eval.reports.html.example_views import SHOWN_IN_FULL
 from pytest_potato_eval.text import plural
 from pytest_potato_eval.viewer.data import cached_results
 from pytest_potato_eval.viewer.data.one_off_runs import is_one_off
-from pytest_potato_eval.viewer.pages.listing import Listing, list_examples, ranked_by, view_of
+from pytest_potato_eval.viewer.pages.listing import PagedExamples, list_examples, ranked_by, view_of
 from pytest_potato_eval.viewer.web.background import result_or_waiting_page
 from pytest_potato_eval.viewer.web.request_bodies import query_texts
 from pytest_potato_eval.viewer.web.state import require_datasets, viewer
@@ -36,7 +36,7 @@ def page(experiment_id: str) -> str:
     experiment = store.experiments.get(experiment_id)
     refs = cached_results.surviving_baselines(experiment)
 
-    def read() -> tuple[cached_results.Judged, Listing]:
+    def read() -> tuple[cached_results.Judged, PagedExamples]:
         judged = cached_results.judge(experiment, refs)
         return judged, list_examples(judged, _baseline_to_list(judged))
 
@@ -105,7 +105,7 @@ def tag(experiment_id: str) -> ResponseReturnValue:
 def compare() -> str:
     chosen = cached_results.chosen_for_comparison(query_texts("ids"))
 
-    def read() -> tuple[list[cached_results.Judged], Listing, SideBySide | None]:
+    def read() -> tuple[list[cached_results.Judged], PagedExamples, SideBySide | None]:
         judged, table = cached_results.judge_with_table(chosen)
         asked = request.args.get("candidate")  # Else the first that failed, else the first.
         listed = min(judged, key=lambda each: (each.verdict.experiment.id != asked, not each.verdict.failed))

@@ -16,7 +16,7 @@ from pytest_potato_eval.viewer.web.paging import Page, paginate
 
 
 @dataclass(frozen=True, kw_only=True)
-class Listing:
+class PagedExamples:
     verdict: Verdict
     baseline: Baseline | None
     page: Page[ranking.Standing]
@@ -26,7 +26,7 @@ class Listing:
     counts: dict[str, int]
 
 
-def list_examples(judged: Judged, baseline: Baseline | None) -> Listing:
+def list_examples(judged: Judged, baseline: Baseline | None) -> PagedExamples:
     """List examples by the query's `metric`, `q` (text in the id or inputs), `show` (a kind) and `page`."""
     results, by = judged.own, ranked_by(judged.verdict)
     found = judged.standings(baseline, by)
@@ -34,7 +34,7 @@ def list_examples(judged: Judged, baseline: Baseline | None) -> Listing:
         found = [standing for standing in found if text in results.searchable[standing.row.id]]
     kinds = {kind: list(filter(test, found)) for kind, test in ranking.KINDS.items()}
     page = paginate(kinds.get(request.args.get("show", ""), found))
-    return Listing(
+    return PagedExamples(
         verdict=judged.verdict,
         baseline=baseline,
         page=page,

@@ -9,8 +9,8 @@ from flask import Flask, current_app, request
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.store import Store
-from pytest_potato_eval.viewer.data.bounded_cache import Cache
-from pytest_potato_eval.viewer.data.started_runs import Jobs
+from pytest_potato_eval.viewer.data.bounded_cache import BoundedCache
+from pytest_potato_eval.viewer.data.started_runs import StartedRuns
 
 API_PREFIX = "/datasets/api"
 
@@ -19,8 +19,8 @@ API_PREFIX = "/datasets/api"
 class Viewer:
     project: Project
     read_only: bool
-    cache: Cache = field(default_factory=Cache)
-    jobs: Jobs = field(default_factory=Jobs)
+    cache: BoundedCache = field(default_factory=BoundedCache)
+    jobs: StartedRuns = field(default_factory=StartedRuns)
 
     @property
     def store(self) -> Store:

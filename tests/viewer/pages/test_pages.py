@@ -12,7 +12,7 @@ from pytest_potato_eval.gate.scores import to_row
 from pytest_potato_eval.reports.cases import gate_cases
 from pytest_potato_eval.reports.markdown import render_markdown
 from pytest_potato_eval.viewer.data import cached_results
-from pytest_potato_eval.viewer.data.bounded_cache import Cache
+from pytest_potato_eval.viewer.data.bounded_cache import BoundedCache
 from pytest_potato_eval.viewer.pages import trends
 from pytest_potato_eval.viewer.web import background
 from tests.viewer.fixtures import AS_BROWSER, MARKUP
@@ -310,7 +310,7 @@ def test_a_huge_output_is_folded_in_a_list_and_whole_on_its_own_page(runs, clien
 
 
 def test_the_cache_is_bounded_and_keeps_no_failure():
-    cache, built = Cache(capacity=100_000), []
+    cache, built = BoundedCache(capacity=100_000), []
 
     def get(key):
         return cache.get(key, 40_000, lambda: built.append(key) or 1 / len(key))
