@@ -15,7 +15,7 @@ import numpy as np
 
 from pytest_potato_eval.curation import queue
 from pytest_potato_eval.curation.instances import add_traces
-from pytest_potato_eval.curation.stored_labels import Label, put_labels
+from pytest_potato_eval.curation.labels import Label, put_labels
 from pytest_potato_eval.curation.traces.trace_files import read_spans
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.stats.dawid_skene import dawid_skene

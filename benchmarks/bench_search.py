@@ -13,8 +13,8 @@ from unittest import mock
 
 import numpy as np
 
-from pytest_potato_eval.curation.search import vectors
-from pytest_potato_eval.curation.search.searching import Search, find
+from pytest_potato_eval.curation import searching
+from pytest_potato_eval.curation.searching import Search, find
 from pytest_potato_eval.curation.traces.inbox import ingest
 from pytest_potato_eval.curation.traces.trace_files import read_spans
 from pytest_potato_eval.pipeline.project import Project
@@ -32,7 +32,7 @@ def main(folder: Path) -> None:
     ingest(project.store, read_spans("\n".join(map(json.dumps, logs)), "The logs", "webhook"))
     embedder = mock.Mock(source=list, embed=lambda texts: (random.normal(size=(len(texts), WIDTH)), None))
     with mock.patch.object(vectors, "LocalEmbedder", return_value=embedder):
-        first, later = vectors.Vectors(project), vectors.Vectors(project)
+        first, later = searching.Vectors(project), searching.Vectors(project)
     search = Search(query="A late order")
     print(f"First search, less the embedding: {seconds(lambda: find(first, search)):.1f} s")
     print(f"First search of a later process:  {seconds(lambda: find(later, search)):.1f} s")

@@ -15,10 +15,8 @@ import numpy as np
 from scipy.stats import kendalltau
 from simulate_gate import print_header, print_row
 
-from pytest_potato_eval.improve.arena.leaderboard import leaderboard, matches_of
-from pytest_potato_eval.improve.arena.suggestions import STRATEGIES, rank_pairs
-from pytest_potato_eval.improve.arena.vote_files import read_votes
-from pytest_potato_eval.improve.arena.votes import Vote
+from pytest_potato_eval.improve.arena.leaderboard import STRATEGIES, leaderboard, matches_of, rank_pairs
+from pytest_potato_eval.improve.arena.votes import Vote, read_votes
 from pytest_potato_eval.stats import mean_interval
 from pytest_potato_eval.stats.bradley_terry import linked_groups
 

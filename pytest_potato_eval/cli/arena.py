@@ -22,10 +22,9 @@ from pytest_potato_eval.cli.output import (
 )
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.improve.arena import votes as stored
-from pytest_potato_eval.improve.arena.leaderboard import Entrant, leaderboard
-from pytest_potato_eval.improve.arena.preferences import preferences
-from pytest_potato_eval.improve.arena.suggestions import STRATEGIES, suggest_pairs
-from pytest_potato_eval.improve.arena.vote_files import read_votes
+from pytest_potato_eval.improve.arena.bouts import preferences
+from pytest_potato_eval.improve.arena.leaderboard import STRATEGIES, Entrant, leaderboard, suggest_pairs
+from pytest_potato_eval.improve.arena.votes import read_votes
 from pytest_potato_eval.improve.training import json_lines
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.text import plural

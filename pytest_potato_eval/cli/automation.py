@@ -7,10 +7,10 @@ from collections import Counter
 import click
 
 from pytest_potato_eval.cli.output import say, warn
-from pytest_potato_eval.curation.automation import outcomes
-from pytest_potato_eval.curation.automation.acting import Automation
-from pytest_potato_eval.curation.automation.rules import is_enabled
+from pytest_potato_eval.curation import trace_rules
+from pytest_potato_eval.curation.automation import Automation
 from pytest_potato_eval.curation.pruning import prune_traces
+from pytest_potato_eval.curation.trace_rules import is_enabled
 from pytest_potato_eval.curation.traces.inbox import listed_traces
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.pipeline.project import Project
@@ -35,7 +35,7 @@ def apply_rules(project: Project, *, wait_for_spans: bool = True) -> bool:
         warn(
             [f"{plural(len(failed), 'action')} failed. `traces automate` tries again. The first was {first}"]
         )
-    status = outcomes.status(project)
+    status = trace_rules.status(project)
     if status["pending"]:
         say(f"The rules are waiting for more spans of {plural(status['pending'], 'trace')}.")
     for rule in status["rules"]:
@@ -54,7 +54,7 @@ def automate(everything: bool) -> None:
     automation.pending.note(
         (row["id"] for row in listed_traces(store))
         if everything
-        else (row["trace_id"] for row in outcomes.stored_outcomes(store) if row["status"] == "error")
+        else (row["trace_id"] for row in trace_rules.stored_outcomes(store) if row["status"] == "error")
     )
     if not apply_rules(project, wait_for_spans=False):
         raise PotatoEvalError("Some actions failed. Their traces are still stored.")

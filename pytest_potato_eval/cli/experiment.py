@@ -28,7 +28,7 @@ from pytest_potato_eval.pipeline.shards import find_shards
 from pytest_potato_eval.pipeline.shards import merge as merge_shards
 from pytest_potato_eval.records import RESCORED, BaselineRef, Experiment
 from pytest_potato_eval.reports.wording import aggregate_figures, number, stored_status
-from pytest_potato_eval.store.untracking import move_tag
+from pytest_potato_eval.store.git import move_tag
 from pytest_potato_eval.text import plural
 
 _suite_option = click.option("--suite", help="Only this suite's experiments.")

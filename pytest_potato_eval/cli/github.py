@@ -9,8 +9,7 @@ import click
 
 from pytest_potato_eval.github.action import Inputs, comment_step, gate_step
 from pytest_potato_eval.github.carried import key_step, pack_step
-from pytest_potato_eval.github.command import INPUT_PREFIX
-from pytest_potato_eval.github.job import WorkflowJob
+from pytest_potato_eval.github.job import INPUT_PREFIX, WorkflowJob
 from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG
 from pytest_potato_eval.pipeline.project import Project
 

@@ -8,7 +8,7 @@ import click
 
 from pytest_potato_eval.cli.output import json_option, print_json, say, warn, write
 from pytest_potato_eval.errors import PotatoEvalError
-from pytest_potato_eval.improve.induction import candidates, inducing
+from pytest_potato_eval.improve import induction
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.text import one_line, plural
 
@@ -26,14 +26,14 @@ def command() -> None:
 @json_option
 def induce(scheme: str, as_json: bool) -> None:
     """Ask the model for candidate metrics, from the comments of a free-text scheme."""
-    found = inducing.induce(Project.find(), scheme)
+    found = induction.induce(Project.find(), scheme)
     if as_json:
         print_json(found.to_json())
         return
     say(f"Read {plural(found.read, 'comment')}: {plural(len(found.candidates), 'metric')}.")
     _print(found.candidates)
     warn(found.warnings)
-    if any(candidate.status == candidates.PENDING for candidate in found.candidates):
+    if any(candidate.status == induction.PENDING for candidate in found.candidates):
         say("\nDecide on each, by id or name: potato-eval metrics confirm|discard METRIC")
 
 
@@ -42,7 +42,7 @@ def induce(scheme: str, as_json: bool) -> None:
 @json_option
 def list_metrics(scheme: str | None, as_json: bool) -> None:
     """List the candidate metrics, with their quotes."""
-    found = candidates.list_candidates(Project.find().store, scheme)
+    found = induction.list_candidates(Project.find().store, scheme)
     if as_json:
         print_json([candidate.to_json() for candidate in found])
         return
@@ -58,7 +58,7 @@ def list_metrics(scheme: str | None, as_json: bool) -> None:
 @click.option("--definition", help="Replace the model's definition with this one.")
 def confirm(refs: Sequence[str], definition: str | None) -> None:
     """Put metrics in the rubric, by id or name."""
-    for candidate in candidates.decide(Project.find().store, refs, candidates.CONFIRMED, definition):
+    for candidate in induction.decide(Project.find().store, refs, induction.CONFIRMED, definition):
         say(f"Confirmed {candidate.name}: {candidate.definition}")
 
 
@@ -66,7 +66,7 @@ def confirm(refs: Sequence[str], definition: str | None) -> None:
 @_metrics_argument
 def discard(refs: Sequence[str]) -> None:
     """Keep metrics out of the rubric, by id or name."""
-    for candidate in candidates.decide(Project.find().store, refs, candidates.DISCARDED):
+    for candidate in induction.decide(Project.find().store, refs, induction.DISCARDED):
         say(f"Discarded {candidate.name}.")
 
 
@@ -74,13 +74,13 @@ def discard(refs: Sequence[str]) -> None:
 @_scheme_argument
 def rubric(scheme: str | None) -> None:
     """Print the confirmed metrics as an entry for a suite's `evaluators` in potato.yaml."""
-    if not (text := candidates.rubric(candidates.list_candidates(Project.find().store, scheme))):
+    if not (text := induction.rubric(induction.list_candidates(Project.find().store, scheme))):
         of = f" of the scheme {scheme!r}" if scheme else ""
         raise PotatoEvalError(f"No metric{of} is confirmed. To see them: potato-eval metrics list")
     write(None, [text])
 
 
-def _print(found: Iterable[candidates.Candidate]) -> None:
+def _print(found: Iterable[induction.Candidate]) -> None:
     for one in found:
         say(f"\n{one.id}  {one.name}  ({one.status}; {plural(one.count, 'comment')}; scheme: {one.scheme})")
         say(f"  {one.definition}")

@@ -21,9 +21,8 @@ from pytest_potato_eval.cli.output import (
 from pytest_potato_eval.datasets import parse_ref
 from pytest_potato_eval.errors import NotFoundError, PotatoEvalError
 from pytest_potato_eval.improve.prompts import proposals, rewriting, trainsets
-from pytest_potato_eval.improve.prompts.optimized import read_result
-from pytest_potato_eval.improve.prompts.prompt_files import PromptFile, configured_prompts, plain
-from pytest_potato_eval.improve.prompts.proposals import PromptDiff
+from pytest_potato_eval.improve.prompts.proposals import PromptDiff, PromptFile, configured_prompts, plain
+from pytest_potato_eval.improve.prompts.rewriting import read_result
 from pytest_potato_eval.pipeline.baselines import find_experiment
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.text import one_line, plural, printable

@@ -9,8 +9,7 @@ import click
 
 from pytest_potato_eval.cli.output import output_option, say, say_skipped, warn, write
 from pytest_potato_eval.errors import PotatoEvalError
-from pytest_potato_eval.improve.reward_rows import RUBRIC_JUDGES, Rewards
-from pytest_potato_eval.improve.training import json_lines
+from pytest_potato_eval.improve.training import RUBRIC_JUDGES, Rewards, json_lines
 from pytest_potato_eval.pipeline.baselines import find_experiment
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.text import plural

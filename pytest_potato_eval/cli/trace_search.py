@@ -7,8 +7,8 @@ from typing import Any
 import click
 
 from pytest_potato_eval.cli.output import json_option, print_json, print_table, say
-from pytest_potato_eval.curation.search import searching
-from pytest_potato_eval.curation.search.vectors import Vectors
+from pytest_potato_eval.curation import searching
+from pytest_potato_eval.curation.searching import Vectors
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.text import plural
 

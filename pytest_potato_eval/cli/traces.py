@@ -14,11 +14,10 @@ from pytest_potato_eval.cli.output import json_option, print_json, print_table, 
 from pytest_potato_eval.cli.review import tag_and_report
 from pytest_potato_eval.curation import annotation_status
 from pytest_potato_eval.curation.curating import put_examples
-from pytest_potato_eval.curation.traces import importing
-from pytest_potato_eval.curation.traces.importing import ANY_SCORE, Harvest
-from pytest_potato_eval.curation.traces.spans import TraceError
+from pytest_potato_eval.curation.traces import assembly
+from pytest_potato_eval.curation.traces.assembly import ANY_SCORE, Harvest
+from pytest_potato_eval.curation.traces.spans import TraceError, number
 from pytest_potato_eval.curation.traces.trace_files import read_file
-from pytest_potato_eval.curation.traces.values import number
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.store.names import check_name
@@ -78,7 +77,7 @@ def import_files(
     store = Project.find().store
     found = _read(files, encoding)
     harvest = Harvest(errors=errors, slower_than=slower_than, score_below=score_below)
-    examples = importing.harvested(found.examples, harvest)
+    examples = assembly.harvested(found.examples, harvest)
     if not examples:
         say("No trace meets a rule, so nothing was written" + (" or tagged." if tags else "."))
         return
@@ -87,7 +86,7 @@ def import_files(
     if partial := [example.id for example in examples if example.metadata.get("partial")]:
         say(f"Marked {plural(len(partial), 'trace')} partial, for missing spans: {some(partial)}")
     if as_reference:
-        examples = list(map(importing.as_reference, examples))
+        examples = list(map(assembly.as_reference, examples))
     with store.lock():
         note = f"import traces from {some([file.name for file in files])}"
         tag_and_report(store, put_examples(store, name, examples, note), tags)
@@ -114,11 +113,11 @@ def list_traces(as_json: bool) -> None:
         say("No trace has been ingested. Post some to the server, or run `potato-eval review add FILE`.")
 
 
-def _read(files: tuple[Path, ...], encoding: str | None) -> importing.Traces:
+def _read(files: tuple[Path, ...], encoding: str | None) -> assembly.Traces:
     spans = [span for file in files for span in read_file(file, encoding=encoding)]
     where = some(list(map(str, files)))
     try:
-        found = importing.examples_of(spans)
+        found = assembly.examples_of(spans)
     except TraceError as error:
         raise PotatoEvalError(f"{where}: {error}") from None
     warn(found.warnings)

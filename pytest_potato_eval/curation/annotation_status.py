@@ -7,9 +7,8 @@ from collections import Counter
 from typing import Any
 
 from pytest_potato_eval.curation.consensus import numbered
+from pytest_potato_eval.curation.labels import Label, Scheme, labels_by_scheme
 from pytest_potato_eval.curation.queue import Queue
-from pytest_potato_eval.curation.schemes import Scheme
-from pytest_potato_eval.curation.stored_labels import Label, labels_by_scheme
 from pytest_potato_eval.curation.traces.inbox import listed_traces
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.store import Store

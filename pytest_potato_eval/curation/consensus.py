@@ -8,8 +8,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from pytest_potato_eval.curation.schemes import Scheme, Value, plain_number
-from pytest_potato_eval.curation.stored_labels import Label
+from pytest_potato_eval.curation.labels import Label, Scheme, Value, plain_number
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 
 METHODS = ("majority", "dawid_skene")

@@ -10,8 +10,7 @@ from typing import Any
 
 from pytest_potato_eval.curation.consensus import check_method, find_consensus
 from pytest_potato_eval.curation.instances import instance_examples, list_instances
-from pytest_potato_eval.curation.schemes import Value
-from pytest_potato_eval.curation.stored_labels import labels_by_scheme, stored_labels
+from pytest_potato_eval.curation.labels import Value, labels_by_scheme, stored_labels
 from pytest_potato_eval.datasets.changes import Changes, diff
 from pytest_potato_eval.errors import NotFoundError, PotatoEvalError, did_you_mean
 from pytest_potato_eval.files.shape import inherited_split

@@ -6,11 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pytest_potato_eval.curation.stored_labels import stored_labels
+from pytest_potato_eval.curation.labels import stored_labels
 from pytest_potato_eval.curation.traces import inbox
-from pytest_potato_eval.curation.traces.importing import RULES, Harvest
-from pytest_potato_eval.curation.traces.spans import TraceSpan
-from pytest_potato_eval.curation.traces.values import number
+from pytest_potato_eval.curation.traces.assembly import RULES, Harvest
+from pytest_potato_eval.curation.traces.spans import TraceSpan, number
 from pytest_potato_eval.datasets.changes import Changes, diff
 from pytest_potato_eval.errors import ConflictError, NotFoundError, PotatoEvalError, did_you_mean
 from pytest_potato_eval.files.tables import column_key

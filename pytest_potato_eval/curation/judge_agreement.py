@@ -10,8 +10,7 @@ from typing import Any, TypeVar
 
 from pytest_potato_eval.curation.consensus import AgreedLabel, find_consensus
 from pytest_potato_eval.curation.instances import instance_examples, list_instances
-from pytest_potato_eval.curation.schemes import Scheme, Value, choice_key
-from pytest_potato_eval.curation.stored_labels import labels_by_scheme
+from pytest_potato_eval.curation.labels import Scheme, Value, choice_key, labels_by_scheme
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.pipeline.project import Project

@@ -8,8 +8,7 @@ import unicodedata
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from pytest_potato_eval.curation.schemes import DEFAULT_SCHEME, LabelError, Scheme, Value, choice_key
-from pytest_potato_eval.curation.stored_labels import Label
+from pytest_potato_eval.curation.labels import DEFAULT_SCHEME, Label, LabelError, Scheme, Value, choice_key
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.files.rows import read_rows
 from pytest_potato_eval.files.tables import column_key

@@ -5,11 +5,10 @@ from __future__ import annotations
 import time
 from datetime import datetime
 
-from pytest_potato_eval.curation.arrivals import Arrivals
-from pytest_potato_eval.curation.automation.outcomes import keep_outcomes
-from pytest_potato_eval.curation.automation.rules import is_enabled
 from pytest_potato_eval.curation.queue import Queue
+from pytest_potato_eval.curation.trace_rules import is_enabled, keep_outcomes
 from pytest_potato_eval.curation.traces import inbox
+from pytest_potato_eval.curation.traces.inbox import Arrivals
 from pytest_potato_eval.pipeline.project import Project
 
 

@@ -9,10 +9,17 @@ from dataclasses import replace
 from datetime import datetime
 from typing import Any, NamedTuple
 
-from pytest_potato_eval.curation.automation.outcomes import queued
 from pytest_potato_eval.curation.instances import Instance, list_instances
-from pytest_potato_eval.curation.schemes import LabelError, Scheme, Value, configured_schemes
-from pytest_potato_eval.curation.stored_labels import Label, put_labels, stored_labels
+from pytest_potato_eval.curation.labels import (
+    Label,
+    LabelError,
+    Scheme,
+    Value,
+    configured_schemes,
+    put_labels,
+    stored_labels,
+)
+from pytest_potato_eval.curation.trace_rules import queued
 from pytest_potato_eval.errors import ConflictError, PotatoEvalError
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.records import now

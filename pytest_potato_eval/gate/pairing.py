@@ -11,7 +11,6 @@ from operator import methodcaller
 from typing import NamedTuple
 
 from pytest_potato_eval.datasets import select
-from pytest_potato_eval.gate.lost_turns import with_lost_turns
 from pytest_potato_eval.gate.named_scores import cell_of
 from pytest_potato_eval.gate.readings import (
     SecondReading,
@@ -99,7 +98,7 @@ def line_up(
         else:
             old = stored if is_doubted and not again.skip_reason else again
         if new.turns:
-            new = with_lost_turns(new, old, stored)
+            new = _with_lost_turns(new, old, stored)
         lined.append((row, new, old, new.skips and max(_lost(new, old), _lost(new, stored))))
     worst = None
     if policy.max_error_rate:
@@ -230,3 +229,30 @@ def _worst(metric: MetricSpec, seen: Sequence[float]) -> float | None:
 
 def mean_of(values: Sequence[float]) -> float | None:
     return math.fsum(values) / len(values) if values else None
+
+
+def _with_lost_turns(new: Cell, *baselines: Cell | None) -> Cell:
+    """The cell, with an error in place of the score of each repeat that lost a turn's score.
+
+    A conversation scores as its worst scored turn, so a turn that loses its score could only raise it.
+    """
+    unscored = [{turn for turn, score in turns.items() if score is None} for turns in new.turns]
+    lost = {
+        turn for turn in set().union(*unscored) for old in baselines if old and _is_turn_lost(turn, new, old)
+    }
+    if not lost:
+        return new
+    kept = [index for index, turns in enumerate(unscored) if turns.isdisjoint(lost)]
+    return dataclasses.replace(
+        new,
+        values=[new.values[index] for index in kept],
+        turns=tuple(new.turns[index] for index in kept),
+        faults=new.faults + len(unscored) - len(kept),
+        error=new.error or f"turn {min(lost, key=int)} has no score, where the baseline had one",
+    )
+
+
+def _is_turn_lost(turn: str, new: Cell, old: Cell) -> bool:
+    """As for a whole score: every repeat of the baseline had it, or some had it and none has it now."""
+    before, now = ([turns.get(turn) is not None for turns in cell.turns] for cell in (old, new))
+    return any(before) and ((all(before) and not old.skips) or not any(now))

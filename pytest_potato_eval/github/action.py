@@ -11,11 +11,10 @@ from typing import Any
 
 from pytest_potato_eval.errors import NotFoundError, PotatoEvalError
 from pytest_potato_eval.files.atomic import write_atomic
-from pytest_potato_eval.github import carried, changes, label, trusted_baselines
+from pytest_potato_eval.github import carried, changes, pull_request, trusted_baselines
 from pytest_potato_eval.github.checkout import Checkout
-from pytest_potato_eval.github.command import Command
-from pytest_potato_eval.github.comment import NO_VERDICT, RUNNING, Notices, write_comment
-from pytest_potato_eval.github.job import WorkflowJob
+from pytest_potato_eval.github.job import Command, WorkflowJob
+from pytest_potato_eval.github.pull_request import NO_VERDICT, RUNNING, Notices, write_comment
 from pytest_potato_eval.github.rest import Api, ApiError
 from pytest_potato_eval.github.trusted_baselines import download_baseline
 from pytest_potato_eval.pipeline.baselines import NO_BASELINE
@@ -104,8 +103,8 @@ class _Gate:
         api, job, name = Api(self._inputs.token), self._job, self._inputs.accept_label
         try:
             return bool(name) and (
-                label.accepts_rerun(api, job, name)
-                or label.accepts_queued(api, job, name, since_last_push=self._in_artifact)
+                pull_request.accepts_rerun(api, job, name)
+                or pull_request.accepts_queued(api, job, name, since_last_push=self._in_artifact)
             )
         except ApiError as error:
             self._notices.add("warning", f"The labels could not be read, so nothing is accepted: {error}.")

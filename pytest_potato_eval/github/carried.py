@@ -13,8 +13,7 @@ import shutil
 from pathlib import Path
 
 from pytest_potato_eval.github.checkout import Checkout
-from pytest_potato_eval.github.command import Command
-from pytest_potato_eval.github.job import TRUSTED_EVENTS, WorkflowJob, variable
+from pytest_potato_eval.github.job import TRUSTED_EVENTS, Command, WorkflowJob, variable
 from pytest_potato_eval.llm.cache import KEEP_DAYS, REPLY_FOLDERS, entries, prune
 from pytest_potato_eval.reports.github_runner import set_output
 from pytest_potato_eval.store import Store

@@ -33,9 +33,9 @@ from pytest_potato_eval.runner.journal import Journal
 from pytest_potato_eval.runner.limits import LimitReached
 from pytest_potato_eval.runner.suite import Suite
 from pytest_potato_eval.store import Store
+from pytest_potato_eval.store.git import move_tag
 from pytest_potato_eval.store.local import Local
 from pytest_potato_eval.store.summaries import EncodedResult
-from pytest_potato_eval.store.untracking import move_tag
 
 
 class RunInterrupted(KeyboardInterrupt):

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pytest_potato_eval.stats.distributions import alpha_of
-from pytest_potato_eval.stats.sample import Floats
+from pytest_potato_eval.stats.closed_forms import alpha_of
+from pytest_potato_eval.stats.draws import Floats
 
 _DRAWS = 20_000
 

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pytest_potato_eval.errors import PotatoEvalError
-from pytest_potato_eval.stats.distributions import alpha_of
-from pytest_potato_eval.stats.sample import Floats
+from pytest_potato_eval.stats.closed_forms import alpha_of
+from pytest_potato_eval.stats.draws import Floats
 
 RESAMPLES = 1_000
 _CELLS_AT_ONCE = 1 << 19

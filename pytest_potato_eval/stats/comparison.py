@@ -1,20 +1,23 @@
-"""The gate's rule: which of a suite's changes are more than noise."""
+"""The gate's rule: which of a suite's changes are more than noise.
+
+Each change is tested by the paired percentile bootstrap (Efron, 1979; Koehn, 2004, for paired system scores).
+The p-values are then adjusted for their number, so that a suite as a whole rarely fails on noise.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
-from pytest_potato_eval.stats.bootstrap import Resampled, bootstrap
-from pytest_potato_eval.stats.corrections import angles_between, effective_count, holm, joint
-from pytest_potato_eval.stats.distributions import alpha_of, t_p_value
-from pytest_potato_eval.stats.draws import ROUND
+from pytest_potato_eval.stats.closed_forms import alpha_of, t_p_value
+from pytest_potato_eval.stats.draws import ROUND, Draws, Floats, resampled_sums
 from pytest_potato_eval.stats.power_analysis import detectable_drop
-from pytest_potato_eval.stats.sample import Sample, Series, least_sign_test_p
+from pytest_potato_eval.stats.sample import RELATIVE_DUST, Sample, Series, least_sign_test_p
 
 _CORRECTIONS = ("joint", "holm", "none")
 _TAIL_RESAMPLES = 10  # A threshold is resolved when this many resamples are expected beyond it.
@@ -22,6 +25,11 @@ _MOST_ROUNDS = 500
 _FEW_UNITS = 30
 # Unless this many units moved, or this share of a tiny run, too many resamples draw none of them.
 _FEWEST_MOVED, _LEAST_SHARE_MOVED = 4, 0.3
+
+# With this many units and this few distinct values, it is faster to draw one count for each value.
+_MANY_UNITS, _FEW_VALUES = 1_000, 8
+
+_NORMAL = NormalDist()
 
 
 @dataclass(frozen=True)
@@ -193,3 +201,103 @@ def _noise_p(sample: Sample, default: float) -> float:
         return default
     error = math.sqrt(math.fsum(noise))
     return math.erfc(abs(math.fsum(sample.series.differences)) / error / math.sqrt(2)) if error else 1.0
+
+
+@dataclass(frozen=True)
+class Resampled:
+    low: float
+    high: float
+    p_value: float
+    standard_error: float
+    resamples: int
+
+
+def bootstrap(sample: Sample, *, alpha: float, rounds: int, seed: int) -> Resampled:
+    """The interval and the two-sided p-value, which is at most `alpha` just when the interval excludes 0.
+
+    Both count the observed data as one more resample (Davison and Hinkley, 1997), so p is never 0.
+    """
+    means = np.concatenate([resampled_means(sample, (seed, number)) for number in range(rounds)])
+    means[np.abs(means) <= RELATIVE_DUST] = 0.0
+    means.sort()
+    tail = min(int(np.count_nonzero(means <= 0)), int(np.count_nonzero(means >= 0)))
+    rank = math.floor(alpha * (len(means) + 1) / 2)
+    return Resampled(
+        low=float(means[rank - 1]) * sample.scale,
+        high=float(means[-rank]) * sample.scale,
+        p_value=min(1.0, 2 * (tail + 1) / (len(means) + 1)),
+        standard_error=float(means.std()) * sample.scale,
+        resamples=len(means),
+    )
+
+
+def resampled_means(sample: Sample, seed: tuple[int, int]) -> Floats:
+    """One round of changes, each from as many units as the sample has, drawn with replacement."""
+    if whole := sample.series.whole_run:
+        return whole.resampled_changes(Draws(sample.series.unit_numbers(), seed)) / sample.scale
+    # Units are sorted, so equal ones are neighbours.
+    starts = np.flatnonzero(np.r_[True, (np.diff(sample.totals) != 0) | (np.diff(sample.sizes) != 0)])
+    if sample.units > _MANY_UNITS and len(starts) <= _FEW_VALUES:
+        shares = np.diff(starts, append=sample.units) / sample.units
+        counts = np.random.default_rng(seed).multinomial(sample.units, shares, ROUND).astype(np.float64)
+        return (counts @ sample.totals[starts]) / (counts @ sample.sizes[starts])
+    examples = resampled_sums(sample.sizes, seed) if sample.clustered else sample.units
+    return resampled_sums(sample.totals, seed) / examples
+
+
+def holm(p_values: Sequence[float]) -> list[float]:
+    """Step-down adjusted p-values (Holm, 1979), valid however the comparisons depend on each other."""
+    adjusted = [1.0] * len(p_values)
+    highest = 0.0
+    for rank, index in enumerate(sorted(range(len(p_values)), key=p_values.__getitem__)):
+        highest = max(highest, (len(p_values) - rank) * p_values[index])
+        adjusted[index] = min(1.0, highest)
+    return adjusted
+
+
+def joint(p_values: Sequence[float], angles: Floats) -> list[float]:
+    """Step-down adjusted p-values that count each comparison only by what it adds to the others.
+
+    Holm's method bounds the chance that any comparison is extreme by the sum of their chances. Here each adds
+    only the chance that it is extreme while the most similar one before it is not (Hunter, 1976). So a copy
+    adds nothing, and an unrelated comparison adds what it does under Holm's. This bounds from above the
+    adjustment that Westfall and Young (1993) find by resampling. `angles` is from `angles_between`.
+    """
+    order = sorted(range(len(p_values)), key=p_values.__getitem__)
+    # Each comparison's distance from the nearest of those with a larger p-value.
+    gaps = [float(angles[index, order[rank + 1 :]].min()) for rank, index in enumerate(order[:-1])]
+    adjusted, highest = [1.0] * len(p_values), 0.0
+    for rank, index in enumerate(order):
+        if highest < 1:
+            highest = max(highest, p_values[index] * effective_count(p_values[index], gaps[rank:]))
+        adjusted[index] = min(1.0, highest)
+    return adjusted
+
+
+def effective_count(p_value: float, gaps: Sequence[float]) -> float:
+    """How many independent comparisons one more than `gaps` are worth, by the bound of Efron (1997)."""
+    z = -_NORMAL.inv_cdf(min(p_value, 0.5) / 2)
+    scale = 4 * _NORMAL.pdf(z) / z / min(p_value, 0.5)
+    return 1 + sum(
+        min(1.0, scale * (_NORMAL.cdf(z * gap / 2) - 0.5)) if gap < math.pi / 2 else 1.0 for gap in gaps
+    )
+
+
+def angles_between(samples: Sequence[Sample]) -> Floats:
+    """For each two comparisons, 0 if they move as one, up to a right angle if they are unrelated.
+
+    It is the arc cosine of their correlation, less two standard errors, since a few examples often look
+    related by chance.
+    """
+    places: dict[object, int] = {}
+    columns = [[places.setdefault(name, len(places)) for name in sample.series.names] for sample in samples]
+    vectors = np.zeros((len(samples), len(places)))
+    for row, (sample, column) in enumerate(zip(samples, columns, strict=True)):
+        differences = np.asarray(sample.series.differences, dtype=np.float64) / sample.scale
+        centred = differences - differences.mean()
+        vectors[row, column] = centred if np.abs(centred).max() > 1e-9 else differences
+    vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
+    correlations = np.minimum(np.abs(vectors @ vectors.T), 1 - 1e-12)
+    errors = 1 / np.sqrt([max(sample.units - 3, 1) for sample in samples])
+    cautious = np.tanh(np.maximum(np.arctanh(correlations) - 2 * np.maximum.outer(errors, errors), 0))
+    return np.where(correlations > 1 - 1e-9, 0.0, np.arccos(cautious))

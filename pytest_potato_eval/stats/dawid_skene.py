@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from pytest_potato_eval.errors import PotatoEvalError
-from pytest_potato_eval.stats.sample import Floats
+from pytest_potato_eval.stats.draws import Floats
 
 _TOLERANCE = 1e-6  # The most that any item's probability may still move in one plain step.
 _MOST_ROUNDS = 2_000

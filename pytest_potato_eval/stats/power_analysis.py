@@ -13,7 +13,7 @@ from statistics import NormalDist
 import numpy as np
 
 from pytest_potato_eval.errors import PotatoEvalError
-from pytest_potato_eval.stats.distributions import alpha_of, normal_critical, t_critical
+from pytest_potato_eval.stats.closed_forms import alpha_of, normal_critical, t_critical
 from pytest_potato_eval.stats.sample import Sample, Series, least_sign_test_p
 from pytest_potato_eval.stats.whole_run import OfLabels, OfSums, Percentile
 

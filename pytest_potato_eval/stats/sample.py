@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pytest_potato_eval.errors import PotatoEvalError
+from pytest_potato_eval.stats.draws import Floats
 
 if TYPE_CHECKING:
     from pytest_potato_eval.stats.whole_run import PairedRounds
 
-Floats = NDArray[np.float64]
 
 # A difference this small is rounding, as when the same repeats are averaged in another order.
 DUST = 1e-10

@@ -1,16 +1,28 @@
-"""A test that may be read after every example: a betting e-process (Waudby-Smith and Ramdas, 2024)."""
+"""When to stop a run: after any example if it has plainly got worse, and after any round of repeats.
+
+The test that is read after every example is a betting e-process (Waudby-Smith and Ramdas, 2024).
+
+The rounds follow a group-sequential design (Pocock, 1977; Lan and DeMets, 1983). An early look fails the run
+only on strong evidence, and passes it once a drop has become unlikely. Its constants were tuned with
+`benchmarks/simulate_repeats.py`.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 from pytest_potato_eval.errors import PotatoEvalError
-from pytest_potato_eval.stats.distributions import alpha_of
+from pytest_potato_eval.stats.closed_forms import alpha_of
 from pytest_potato_eval.stats.sample import DUST
 
 # Each gambler stakes a fixed share of their wealth. The bold win fast on a collapse, the timid on a
 # small drop in much noise. None stakes everything, so one improved example ruins nobody.
 _STAKES = (0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95)
+
+_EARLY_SHARE = 0.5
+_LAST_SHARE = 0.96
+_CALM_AFTER_ONE_ROUND = 0.44
 
 
 def early_stop_alpha(confidence: float) -> float:
@@ -60,3 +72,21 @@ class DropDetector:
         pooled = top + math.log(sum(math.exp(wealth - top) for wealth in self._log_wealths) / len(_STAKES))
         self._log_peak = max(self._log_peak, pooled)
         return self.p_value <= self._alpha
+
+
+def share_of_look(rounds: int, most_rounds: int) -> float:
+    """The part of the gate's significance level that the look after this many rounds may use.
+
+    The parts add up to more than 1, because the looks mostly see the same data, and because runs that stop
+    early to pass give their part back.
+    """
+    return _LAST_SHARE if rounds >= most_rounds else _EARLY_SHARE * rounds / most_rounds
+
+
+def is_calm(drop_p_values: Sequence[float], rounds: int, alpha: float) -> bool:
+    """Whether no comparison hints at a drop. Each p-value is one-sided, and small where there is a drop.
+
+    Several comparisons are pooled (Šidák, 1967), so an unchanged suite costs the same however many it has.
+    """
+    pooled = 1 - (1 - min(drop_p_values, default=1.0)) ** max(len(drop_p_values), 1)
+    return pooled > max(_CALM_AFTER_ONE_ROUND / rounds, alpha)

@@ -1,26 +1,106 @@
-"""The three-way merge of a dataset, and of a suite's tags."""
+"""The three-way merge of a dataset and of a suite's tags, on snapshots of the store held in memory."""
 
 from __future__ import annotations
 
 import dataclasses
+import functools
 import hashlib
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from pytest_potato_eval.files.atomic import utf8
 from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.records import DatasetVersion
-from pytest_potato_eval.store.documents import dump_document
+from pytest_potato_eval.store.backend import Kind
+from pytest_potato_eval.store.documents import damaged, dump_document
 from pytest_potato_eval.store.experiment_store import read_tags_document
+from pytest_potato_eval.store.git import Git
 from pytest_potato_eval.store.history import History
 from pytest_potato_eval.store.parts import Seal
-from pytest_potato_eval.store.snapshot import Snapshot
 from pytest_potato_eval.text import one_line, plural, some
 
 Choose = Callable[[str], str | None]
 """Takes a description of a clash, and returns "ours", "theirs", or None if there is no answer."""
+
+
+@dataclass(eq=False)
+class Snapshot:
+    """A `Source` of datasets, experiments and tags. Hidden files are left out."""
+
+    label: str
+    """What precedes a file's path in an error message."""
+    files: dict[str, Callable[[], bytes]]
+    """The function that reads each file, by its path in the store."""
+
+    @classmethod
+    def of_commit(cls, git: Git, commit: str | None) -> Snapshot:
+        if commit is None:
+            return cls("", {})
+        read = functools.partial(git.run, "cat-file", "--filters")  # Filters, for Git LFS.
+        paths = [path for path in git.paths("ls-tree", "-r", "--name-only", commit) if "/." not in path]
+        return cls(f"{commit[:7]}:", {path: functools.partial(read, f"{commit}:./{path}") for path in paths})
+
+    @classmethod
+    def of_folder(cls, folder: Path) -> Snapshot:
+        found = (
+            file for depth in (2, 3) for file in folder.glob("/".join(["[!.]*"] * depth)) if file.is_file()
+        )
+        return cls(f"{folder}/", {file.relative_to(folder).as_posix(): file.read_bytes for file in found})
+
+    def get(self, path: str) -> bytes | None:
+        return self.files[path]().replace(b"\r\n", b"\n") if path in self.files else None
+
+    def put(self, path: str, data: bytes) -> None:
+        self.files[path] = lambda: data
+
+    def paths(self, kind: Kind, name: str) -> list[str]:
+        return [path for path in self.files if entry_of(path) == (kind, name)]
+
+    def take(self, kind: Kind, name: str, source: Snapshot) -> None:
+        """Make one entry as it is in `source`, which deletes it if `source` does not have it."""
+        for path in self.paths(kind, name):
+            del self.files[path]
+        self.files |= {path: source.files[path] for path in source.paths(kind, name)}
+
+    def path(self, kind: Kind, name: str, part: str | None = None) -> str:
+        if part:
+            return f"{kind}/{name}/{part}.jsonl"
+        if kind == "tags" or f"{kind}/{name}.json" in self.files:  # Potato keeps an experiment in one file.
+            return f"{kind}/{name}.json"
+        return f"{kind}/{name}/{'meta' if kind == 'datasets' else 'summary'}.json"
+
+    def where(self, kind: Kind, name: str, part: str | None = None) -> str:
+        return self.label + self.path(kind, name, part)
+
+    def names(self, kind: Kind) -> list[str]:
+        return sorted({entry[1] for entry in map(entry_of, self.files) if entry and entry[0] == kind})
+
+    def read(self, kind: Kind, name: str) -> bytes | None:
+        return self.get(self.path(kind, name))
+
+    def has_version(self, name: str, version_id: str) -> bool:
+        return self.path("datasets", name, version_id) in self.files
+
+    def read_part(self, kind: Kind, name: str, part: str) -> Iterator[bytes]:
+        if (data := self.get(self.path(kind, name, part))) is None:
+            raise damaged(self.where(kind, name, part), "it is missing")
+        if data:
+            yield data if data.endswith(b"\n") else data + b"\n"
+
+
+def entry_of(path: str) -> tuple[Kind, str] | None:
+    """The dataset, experiment or tags file that a path belongs to, if any."""
+    match path.split("/"):
+        case ["datasets", name, file] if file.endswith((".json", ".jsonl")):
+            return "datasets", name
+        case ["experiments", name, "summary.json" | "results.jsonl"]:
+            return "experiments", name
+        case ["tags", file] if file.endswith(".json"):
+            return "tags", file.removesuffix(".json")
+    return None
 
 
 @dataclass

@@ -15,14 +15,12 @@ from pytest_potato_eval.store import potato
 from pytest_potato_eval.store.backend import Kind
 from pytest_potato_eval.store.experiment_store import read_tags
 from pytest_potato_eval.store.file_backend import FileBackend
-from pytest_potato_eval.store.git import Git
+from pytest_potato_eval.store.git import Git, untrack_advice
 from pytest_potato_eval.store.history import History
 from pytest_potato_eval.store.local import Local
-from pytest_potato_eval.store.merging import Choose, Merger
+from pytest_potato_eval.store.merging import Choose, Merger, Snapshot, entry_of
 from pytest_potato_eval.store.parts import Seal
-from pytest_potato_eval.store.snapshot import Snapshot, entry_of
 from pytest_potato_eval.store.summaries import RESULTS, Summary, summary_bytes
-from pytest_potato_eval.store.untracking import untrack_advice
 
 
 def resolve(folder: Path, choose: Choose) -> list[str]:

@@ -10,8 +10,7 @@ import flask
 from flask.json.provider import DefaultJSONProvider
 from jinja2 import FileSystemLoader
 
-from pytest_potato_eval.curation.automation import worker
-from pytest_potato_eval.curation.automation.acting import Automation
+from pytest_potato_eval.curation.automation import Automation, start_worker
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.reports.html import environment
 from pytest_potato_eval.viewer.api import (
@@ -121,7 +120,7 @@ def create_app(
 def _set_up_automation(app: flask.Flask, project: Project) -> None:
     automation = Automation(project)
     if automation.rules:
-        worker.start(automation, project.config)
+        start_worker(automation, project.config)
         return
 
     @app.teardown_request

@@ -2,7 +2,7 @@
 
 import json
 
-from pytest_potato_eval.curation.traces.importing import examples_of
+from pytest_potato_eval.curation.traces.assembly import examples_of
 from pytest_potato_eval.curation.traces.trace_files import read_spans
 from pytest_potato_eval.evaluators import extract_tool_calls
 

@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import yaml
 
-from pytest_potato_eval.curation.automation.outcomes import stored_outcomes
 from pytest_potato_eval.curation.queue import Queue
+from pytest_potato_eval.curation.trace_rules import stored_outcomes
 from pytest_potato_eval.datasets import select
 from pytest_potato_eval.pipeline.project import Project
 from tests.curation.samples import langsmith

@@ -2,7 +2,7 @@
 
 from playwright.sync_api import expect
 
-from pytest_potato_eval.curation.stored_labels import stored_labels
+from pytest_potato_eval.curation.labels import stored_labels
 from tests.curation.samples import ASKS, RETURNS
 from tests.viewer.fixtures import MARKUP
 

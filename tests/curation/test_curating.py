@@ -3,7 +3,7 @@
 import pytest
 
 from pytest_potato_eval.curation.instances import add_examples
-from pytest_potato_eval.curation.stored_labels import Label, put_labels
+from pytest_potato_eval.curation.labels import Label, put_labels
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.records import Example
 from tests.curation import samples

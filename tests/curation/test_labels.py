@@ -4,8 +4,7 @@ import csv
 
 import pytest
 
-from pytest_potato_eval.curation.schemes import configured_schemes
-from pytest_potato_eval.curation.stored_labels import comments, labels_by_scheme, stored_labels
+from pytest_potato_eval.curation.labels import comments, configured_schemes, labels_by_scheme, stored_labels
 from pytest_potato_eval.errors import PotatoEvalError
 
 HEADER = "item,worker,label,scheme\n"

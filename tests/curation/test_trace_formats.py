@@ -5,9 +5,9 @@ import random
 
 import pytest
 
-from pytest_potato_eval.curation.traces.importing import examples_of
+from pytest_potato_eval.curation.traces.assembly import examples_of
+from pytest_potato_eval.curation.traces.spans import moment
 from pytest_potato_eval.curation.traces.trace_files import read_file, read_spans
-from pytest_potato_eval.curation.traces.values import moment
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.evaluators import build_evaluator, extract_tool_calls
 from tests.curation import samples

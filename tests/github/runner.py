@@ -16,7 +16,7 @@ from unittest import mock
 import yaml
 
 from pytest_potato_eval import cli
-from pytest_potato_eval.github.command import Command
+from pytest_potato_eval.github.job import Command
 from tests.github.github import PUSHED_AT, REPOSITORY, TOKEN
 
 ROOT = Path(__file__).parents[2]

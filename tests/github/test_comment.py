@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from pytest_potato_eval.github.comment import Notices, write_comment
 from pytest_potato_eval.github.job import WorkflowJob
+from pytest_potato_eval.github.pull_request import Notices, write_comment
 from pytest_potato_eval.github.rest import Api
 from pytest_potato_eval.reports.markdown import LIMIT
 from tests.github.github import TOKEN

@@ -1,6 +1,6 @@
 """Synthetic comments, and a model's replies to them."""
 
-from pytest_potato_eval.curation.stored_labels import Label, put_labels
+from pytest_potato_eval.curation.labels import Label, put_labels
 
 COMMENTS = ["Far too long. It rambles.", "It’s  RUDE and too wordy", "Rude again", "Nice emoji", "Unhelpful"]
 REVIEW = {"schemes": {"comment": {"type": "text"}, "stars": {"type": "number"}}}

@@ -5,8 +5,7 @@ import pytest
 
 from pytest_potato_eval import run_suite
 from pytest_potato_eval.errors import PotatoEvalError
-from pytest_potato_eval.improve.induction.aspects import find_quote
-from pytest_potato_eval.improve.induction.candidates import list_candidates
+from pytest_potato_eval.improve.induction import find_quote, list_candidates
 from tests.improve.comments import ASPECTS, METRICS, REVIEW, add_comments
 from tests.llm.server import Status
 from tests.viewer.fixtures import KEY

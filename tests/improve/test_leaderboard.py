@@ -6,8 +6,7 @@ import pytest
 from scipy import stats
 
 from pytest_potato_eval.improve.arena.leaderboard import leaderboard, matches_of
-from pytest_potato_eval.improve.arena.vote_files import read_votes
-from pytest_potato_eval.improve.arena.votes import Vote
+from pytest_potato_eval.improve.arena.votes import Vote, read_votes
 from pytest_potato_eval.stats import wilson_interval
 from pytest_potato_eval.stats.bradley_terry import Match, linked_groups
 

@@ -4,8 +4,7 @@ import json
 import pytest
 
 from pytest_potato_eval.errors import ConflictError, DamagedStoreError, NotFoundError, PotatoEvalError
-from pytest_potato_eval.improve.arena.vote_files import read_votes
-from pytest_potato_eval.improve.arena.votes import Vote, import_votes, stored_votes
+from pytest_potato_eval.improve.arena.votes import Vote, import_votes, read_votes, stored_votes
 
 VOTES = "left,right,winner\na,b,left\na,b,left\nb,a,left\nb,c,tie\n"
 SUGGEST = "/admin/arena/api/suggest_pairs"

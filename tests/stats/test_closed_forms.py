@@ -5,7 +5,7 @@ from scipy import stats
 
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.stats import mean_interval, pass_hat_k, wilson_interval
-from pytest_potato_eval.stats.distributions import t_critical, t_p_value
+from pytest_potato_eval.stats.closed_forms import t_critical, t_p_value
 
 
 @pytest.mark.parametrize("freedom", [1, 2, 3, 4, 5, 9, 30, 101, 199, 200, 2000, 10**6])

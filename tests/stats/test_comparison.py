@@ -7,7 +7,7 @@ from scipy import stats
 
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.stats import Series, compare
-from pytest_potato_eval.stats.corrections import holm
+from pytest_potato_eval.stats.comparison import holm
 
 STILL = [0.0] * 100
 BORDERLINE = [-1.0] * 14 + [1.0] * 4 + [0.0] * 82  # p is about 0.02.

@@ -12,8 +12,7 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from pytest_potato_eval.curation.traces.spans import TraceError
-from pytest_potato_eval.curation.traces.values import decoded
+from pytest_potato_eval.curation.traces.spans import TraceError, decoded
 from pytest_potato_eval.errors import UnscorableError
 from pytest_potato_eval.outputs.calls import ToolCall
 from pytest_potato_eval.outputs.steps import HINTS_AT_CALLS, Said, read_item

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from pytest_potato_eval.curation.traces.values import Record, decoded, first, number, text
+from pytest_potato_eval.curation.traces.spans import Record, decoded, first, number, text
 
 Events = Sequence[tuple[str, Record]]
 

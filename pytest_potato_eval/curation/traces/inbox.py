@@ -7,13 +7,16 @@ spread over many collections, so that a delivery rewrites only a few; one small 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Collection, Iterable, Sequence
+import json
+import time
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import Any, Literal
 
-from pytest_potato_eval.curation.arrivals import Arrivals
 from pytest_potato_eval.curation.traces.assembly import assemble
 from pytest_potato_eval.curation.traces.spans import TraceSpan, by_trace, place
+from pytest_potato_eval.files.atomic import write_atomic
 from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.records import Example, now
 from pytest_potato_eval.store import Store
@@ -24,6 +27,37 @@ _INDEX = "traces"
 _RECORDS = "trace-records-"
 _STRAYS = "trace-strays"
 _LISTED = ("source", "name", "started_at", "latency", "scores", "spans", "partial")
+
+
+class Arrivals:
+    """Local notes of when traces arrived. The rules have yet to see those in `pending`, and `changed` has
+    each change.
+
+    A delivery writes them before its traces, under the store's lock. So after a crash a note may name a trace
+    that was never stored, but no stored trace lacks its note.
+    """
+
+    def __init__(self, store: Store, kind: Literal["pending", "changed"]) -> None:
+        self._store = store
+        self.path: Path = store.scratch("arrivals", create=False) / f"{kind}.json"
+
+    def read(self) -> dict[str, float]:
+        if not self.path.exists():
+            return {}
+        with report_as_damaged(str(self.path)):
+            return dict(json.loads(self.path.read_bytes()))
+
+    def note(self, ids: Iterable[str]) -> None:
+        if new := dict.fromkeys(ids, time.time()):
+            with self._store.lock():
+                write_atomic(self.path, json.dumps(self.read() | new))
+
+    def forget(self, notes: Mapping[str, float]) -> None:
+        """Remove these notes, except where the trace has arrived again since they were read."""
+        if notes:
+            with self._store.lock():
+                kept = {trace: at for trace, at in self.read().items() if notes.get(trace) != at}
+                write_atomic(self.path, json.dumps(kept))
 
 
 @dataclass

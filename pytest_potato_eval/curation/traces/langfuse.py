@@ -8,9 +8,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from pytest_potato_eval.curation.traces import conventions
-from pytest_potato_eval.curation.traces.spans import TraceError, TraceSpan
-from pytest_potato_eval.curation.traces.values import (
+from pytest_potato_eval.curation.traces.spans import (
     Record,
+    TraceError,
+    TraceSpan,
     decoded,
     first,
     identifier,

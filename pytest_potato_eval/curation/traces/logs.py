@@ -14,9 +14,10 @@ from pytest_potato_eval.curation.traces.chat_messages import (
     model_reply,
     result_message,
 )
-from pytest_potato_eval.curation.traces.spans import TraceError, TraceSpan
-from pytest_potato_eval.curation.traces.values import (
+from pytest_potato_eval.curation.traces.spans import (
     Record,
+    TraceError,
+    TraceSpan,
     decoded,
     first,
     identifier,

@@ -1,17 +1,20 @@
-"""OpenTelemetry's envelopes: OTLP JSON, and flat spans as the SDKs' exporters and Phoenix write them."""
+"""OpenTelemetry's envelopes: OTLP in JSON or protobuf, and the flat spans of SDKs' exporters and Phoenix."""
 
 from __future__ import annotations
 
 import base64
 import contextlib
+import importlib
+import json
 import re
 from collections.abc import Iterator
 from typing import Any
 
 from pytest_potato_eval.curation.traces import conventions
-from pytest_potato_eval.curation.traces.spans import TraceError, TraceSpan
-from pytest_potato_eval.curation.traces.values import (
+from pytest_potato_eval.curation.traces.spans import (
     Record,
+    TraceError,
+    TraceSpan,
     decoded,
     first,
     identifier,
@@ -20,6 +23,7 @@ from pytest_potato_eval.curation.traces.values import (
     objects,
     text,
 )
+from pytest_potato_eval.errors import MissingExtraError, PotatoEvalError
 
 SOURCE = "otel"
 _RESOURCES = ("resourceSpans", "resource_spans", "batches")
@@ -134,3 +138,18 @@ def _error(record: Record, attributes: Record, events: conventions.Events) -> st
     )
     said = text(status, "message", "description", "status_message")
     return said or next(raised, None) or text(attributes, "error.type") or "error"
+
+
+def otlp_json(data: bytes) -> str:
+    """OTLP in protocol buffers, as the OTLP JSON that `read` takes."""
+    try:  # By name, because protobuf has no type annotations.
+        service = importlib.import_module("opentelemetry.proto.collector.trace.v1.trace_service_pb2")
+        json_format = importlib.import_module("google.protobuf.json_format")
+        message = importlib.import_module("google.protobuf.message")
+    except ImportError:
+        raise MissingExtraError("Reading OTLP in protobuf", "otlp") from None
+    try:
+        export = json_format.MessageToDict(service.ExportTraceServiceRequest.FromString(data))
+    except message.DecodeError as error:
+        raise PotatoEvalError(f"The request body is not OTLP traces in protobuf: {error}.") from None
+    return json.dumps({"resourceSpans": [], **export})

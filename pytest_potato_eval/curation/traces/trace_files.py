@@ -9,9 +9,8 @@ from typing import Any
 
 from pytest_potato_eval.curation.traces import langfuse, langsmith, logs, otel
 from pytest_potato_eval.curation.traces.chat_messages import Message, messages_in
-from pytest_potato_eval.curation.traces.spans import TraceError, TraceSpan
-from pytest_potato_eval.curation.traces.values import Record
-from pytest_potato_eval.curation.traces.values import text as text_of
+from pytest_potato_eval.curation.traces.spans import Record, TraceError, TraceSpan
+from pytest_potato_eval.curation.traces.spans import text as text_of
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.files.decoding import read_text
 from pytest_potato_eval.files.jsonrows import json_items, jsonl_items

@@ -16,8 +16,7 @@ from pytest_potato_eval.curation.traces.chat_messages import (
     model_reply,
     result_message,
 )
-from pytest_potato_eval.curation.traces.spans import TraceError, TraceSpan
-from pytest_potato_eval.curation.traces.values import decoded
+from pytest_potato_eval.curation.traces.spans import TraceError, TraceSpan, decoded
 from pytest_potato_eval.outputs.calls import ToolCall
 
 _SPAN_PREFIX = re.compile(r"^(?:execute_tool|running tool:|tool:) +", re.IGNORECASE)

@@ -7,8 +7,7 @@ from typing import Any
 
 from pytest_potato_eval.errors import UnscorableError
 from pytest_potato_eval.evaluators.base import EvaluationResult
-from pytest_potato_eval.evaluators.toolkit.answers import ABSENT, lookup, single
-from pytest_potato_eval.evaluators.toolkit.differences import listed
+from pytest_potato_eval.evaluators.toolkit.answers import ABSENT, listed, lookup, single
 from pytest_potato_eval.evaluators.toolkit.judging import FLAG, TEXT, Judge, JudgedOutput
 from pytest_potato_eval.jsonvalues import to_json_value
 from pytest_potato_eval.llm.prompts import object_schema

@@ -8,8 +8,8 @@ from typing import Any
 
 from pytest_potato_eval.errors import PotatoEvalError, UnscorableError, did_you_mean
 from pytest_potato_eval.evaluators.base import EvaluationResult
+from pytest_potato_eval.evaluators.toolkit.answers import listed
 from pytest_potato_eval.evaluators.toolkit.builtin import check_type
-from pytest_potato_eval.evaluators.toolkit.differences import listed
 from pytest_potato_eval.evaluators.toolkit.judging import FLAG, TEXT, Judge, JudgedOutput, work_of
 from pytest_potato_eval.text import one_line, plural
 

@@ -14,9 +14,11 @@ from pytest_potato_eval.errors import UnscorableError
 from pytest_potato_eval.evaluators.base import EvaluationResult
 from pytest_potato_eval.evaluators.toolkit.answers import (
     ComparesAnswers,
+    differences,
+    json_equal,
+    listed,
     value_with,
 )
-from pytest_potato_eval.evaluators.toolkit.differences import differences, json_equal, listed
 from pytest_potato_eval.evaluators.toolkit.patterns import compile_pattern, search
 from pytest_potato_eval.outputs.reading import ANSWER_KEYS, Reading
 from pytest_potato_eval.outputs.spellings import Spelled

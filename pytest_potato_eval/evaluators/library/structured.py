@@ -13,8 +13,16 @@ from typing import Any, NoReturn
 
 from pytest_potato_eval.errors import UnscorableError
 from pytest_potato_eval.evaluators.base import EvaluationResult
-from pytest_potato_eval.evaluators.toolkit.answers import ABSENT, ReadsBoth, ReadsOutput, single, value_with
-from pytest_potato_eval.evaluators.toolkit.differences import difference, json_equal, listed
+from pytest_potato_eval.evaluators.toolkit.answers import (
+    ABSENT,
+    ReadsBoth,
+    ReadsOutput,
+    difference,
+    json_equal,
+    listed,
+    single,
+    value_with,
+)
 from pytest_potato_eval.jsonvalues import to_json_value
 from pytest_potato_eval.outputs.reading import ANSWER_KEYS, Reading, read_json
 from pytest_potato_eval.outputs.transcripts import is_blocks

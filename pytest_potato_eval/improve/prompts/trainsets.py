@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from pytest_potato_eval.errors import PotatoEvalError
-from pytest_potato_eval.improve.prompts.prompt_files import PromptFile, configured_prompts, plain
+from pytest_potato_eval.improve.prompts.proposals import PromptFile, configured_prompts, plain
 from pytest_potato_eval.improve.training import TEST, TRAIN, VALIDATION
 from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.pipeline.project import Project, suites_using

@@ -8,9 +8,8 @@ from flask import Blueprint, request
 from flask.typing import ResponseReturnValue
 
 from pytest_potato_eval.errors import PotatoEvalError
-from pytest_potato_eval.improve.arena.leaderboard import Leaderboard, leaderboard
-from pytest_potato_eval.improve.arena.preferences import preferences
-from pytest_potato_eval.improve.arena.suggestions import STRATEGIES, suggest_pairs
+from pytest_potato_eval.improve.arena.bouts import preferences
+from pytest_potato_eval.improve.arena.leaderboard import STRATEGIES, Leaderboard, leaderboard, suggest_pairs
 from pytest_potato_eval.improve.arena.votes import Vote, stored_votes
 from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.viewer.api.training_api import as_json_lines

@@ -7,13 +7,13 @@ from flask.typing import ResponseReturnValue
 from werkzeug.exceptions import Forbidden
 
 from pytest_potato_eval.errors import PotatoEvalError
-from pytest_potato_eval.improve.induction import candidates, inducing
+from pytest_potato_eval.improve import induction
 from pytest_potato_eval.viewer.web.request_bodies import Fields, json_value
 from pytest_potato_eval.viewer.web.state import viewer
 
 blueprint = Blueprint("induction_api", __name__, url_prefix="/admin/api")
 
-DECISIONS = {"confirm": candidates.CONFIRMED, "discard": candidates.DISCARDED}
+DECISIONS = {"confirm": induction.CONFIRMED, "discard": induction.DISCARDED}
 DECISION = "<metric_id>/<any(confirm, discard):decision>"
 
 
@@ -28,13 +28,13 @@ def induce() -> ResponseReturnValue:
         )
     if not (scheme := request.args.get("schema")):
         raise PotatoEvalError("Name a free-text label scheme, as in ?schema=comment.")
-    return inducing.induce(viewer().project, scheme).to_json()
+    return induction.induce(viewer().project, scheme).to_json()
 
 
 @blueprint.get("/induced-metrics")
 def list_metrics() -> ResponseReturnValue:
-    found = candidates.list_candidates(viewer().store, request.args.get("schema") or None)
-    return {"metrics": [candidate.to_json() for candidate in found], "rubric": candidates.rubric(found)}
+    found = induction.list_candidates(viewer().store, request.args.get("schema") or None)
+    return {"metrics": [candidate.to_json() for candidate in found], "rubric": induction.rubric(found)}
 
 
 @blueprint.post(f"/induced-metrics/{DECISION}")
@@ -42,4 +42,4 @@ def decide(metric_id: str, decision: str) -> ResponseReturnValue:
     data = json_value() if request.get_data() else {}
     body = Fields(data, ("definition",) if decision == "confirm" else ())
     definition = None if data.get("definition") is None else body.required("definition", str)
-    return candidates.decide(viewer().store, [metric_id], DECISIONS[decision], definition)[0].to_json()
+    return induction.decide(viewer().store, [metric_id], DECISIONS[decision], definition)[0].to_json()

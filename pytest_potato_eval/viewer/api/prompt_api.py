@@ -7,8 +7,7 @@ from flask.typing import ResponseReturnValue
 
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.improve.prompts import proposals, rewriting
-from pytest_potato_eval.improve.prompts.prompt_files import PromptFile, configured_prompts
-from pytest_potato_eval.improve.prompts.proposals import PromptDiff
+from pytest_potato_eval.improve.prompts.proposals import PromptDiff, PromptFile, configured_prompts
 from pytest_potato_eval.viewer.web.request_bodies import Fields, json_body, json_value
 from pytest_potato_eval.viewer.web.state import API_PREFIX, viewer
 

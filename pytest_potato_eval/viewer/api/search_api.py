@@ -5,8 +5,8 @@ from __future__ import annotations
 from flask import Blueprint, current_app, jsonify
 from flask.typing import ResponseReturnValue
 
-from pytest_potato_eval.curation.search import searching
-from pytest_potato_eval.curation.search.vectors import Vectors
+from pytest_potato_eval.curation import searching
+from pytest_potato_eval.curation.searching import Vectors
 from pytest_potato_eval.viewer.web.request_bodies import Fields, json_value
 from pytest_potato_eval.viewer.web.state import require_datasets, viewer
 

@@ -12,10 +12,9 @@ from flask.typing import ResponseReturnValue
 from pytest_potato_eval.curation.instances import add_traces
 from pytest_potato_eval.curation.traces import langfuse, langsmith
 from pytest_potato_eval.curation.traces.assembly import unread_links
-from pytest_potato_eval.curation.traces.protobuf import otlp_json
-from pytest_potato_eval.curation.traces.spans import TraceError, TraceSpan, by_trace
+from pytest_potato_eval.curation.traces.otel import otlp_json
+from pytest_potato_eval.curation.traces.spans import TraceError, TraceSpan, by_trace, mapping, objects
 from pytest_potato_eval.curation.traces.trace_files import read_spans
-from pytest_potato_eval.curation.traces.values import mapping, objects
 from pytest_potato_eval.errors import NotFoundError
 from pytest_potato_eval.viewer.web.request_bodies import MAX_BODY_BYTES, body_bytes, body_text, json_value
 from pytest_potato_eval.viewer.web.state import viewer

@@ -10,8 +10,7 @@ from flask.typing import ResponseReturnValue
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.files.atomic import utf8
 from pytest_potato_eval.improve.prompts import trainsets
-from pytest_potato_eval.improve.reward_rows import Rewards
-from pytest_potato_eval.improve.training import json_lines
+from pytest_potato_eval.improve.training import Rewards, json_lines
 from pytest_potato_eval.viewer.web.request_bodies import query_texts
 from pytest_potato_eval.viewer.web.state import API_PREFIX, viewer
 from pytest_potato_eval.viewer.web.streamed_json import json_object

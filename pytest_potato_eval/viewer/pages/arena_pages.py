@@ -17,9 +17,8 @@ from pytest_potato_eval.curation.queue import annotator_name
 from pytest_potato_eval.errors import NotFoundError, PotatoEvalError
 from pytest_potato_eval.improve.arena import bouts
 from pytest_potato_eval.improve.arena.bouts import Bout
-from pytest_potato_eval.improve.arena.suggestions import STRATEGIES, suggest_pairs
-from pytest_potato_eval.improve.arena.vote_files import read_votes
-from pytest_potato_eval.improve.arena.votes import cast, import_votes, stored_votes
+from pytest_potato_eval.improve.arena.leaderboard import STRATEGIES, suggest_pairs
+from pytest_potato_eval.improve.arena.votes import cast, import_votes, read_votes, stored_votes
 from pytest_potato_eval.records import Example
 from pytest_potato_eval.reports.html import output_views
 from pytest_potato_eval.viewer.api.arena_api import cached_leaderboard, requested_votes

@@ -12,7 +12,7 @@ from pytest_potato_eval.errors import NotFoundError
 from pytest_potato_eval.gate import Baseline
 from pytest_potato_eval.gate.notes import origin_notes
 from pytest_potato_eval.gate.side_by_side import SideBySide
-from pytest_potato_eval.improve.reward_rows import RUBRIC_JUDGES, Rewards
+from pytest_potato_eval.improve.training import RUBRIC_JUDGES, Rewards
 from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG
 from pytest_potato_eval.pipeline.combinations import nearest_combinations
 from pytest_potato_eval.records import Experiment

@@ -6,8 +6,7 @@ from flask import Blueprint, flash, redirect, render_template, request, url_for
 from flask.typing import ResponseReturnValue
 
 from pytest_potato_eval.improve.prompts import proposals
-from pytest_potato_eval.improve.prompts.prompt_files import configured_prompts
-from pytest_potato_eval.improve.prompts.proposals import PromptDiff
+from pytest_potato_eval.improve.prompts.proposals import PromptDiff, configured_prompts
 from pytest_potato_eval.viewer.api.prompt_api import propose_rewrite
 from pytest_potato_eval.viewer.web.paging import paginate
 from pytest_potato_eval.viewer.web.state import require_datasets, viewer

@@ -10,8 +10,8 @@ from flask.typing import ResponseReturnValue
 
 from pytest_potato_eval.curation import queue as queues
 from pytest_potato_eval.curation.instances import instance_examples
+from pytest_potato_eval.curation.labels import LabelError
 from pytest_potato_eval.curation.queue import Queue, annotator_name
-from pytest_potato_eval.curation.schemes import LabelError
 from pytest_potato_eval.files.jsonrows import parse_json
 from pytest_potato_eval.records import Example
 from pytest_potato_eval.reports.html import output_views

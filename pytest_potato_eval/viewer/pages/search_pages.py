@@ -7,7 +7,7 @@ from typing import Any
 from flask import Blueprint, flash, redirect, render_template, request, url_for
 from flask.typing import ResponseReturnValue
 
-from pytest_potato_eval.curation.search import searching
+from pytest_potato_eval.curation import searching
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.text import plural
 from pytest_potato_eval.viewer.api.search_api import vectors

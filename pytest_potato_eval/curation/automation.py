@@ -6,14 +6,17 @@ outside the store's lock, so a slow judge holds up no delivery.
 
 from __future__ import annotations
 
+import logging
+import threading
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
-from pytest_potato_eval.curation.arrivals import Arrivals
-from pytest_potato_eval.curation.automation import outcomes
-from pytest_potato_eval.curation.automation.rules import (
+from pytest_potato_eval.config import Config
+from pytest_potato_eval.curation import trace_rules
+from pytest_potato_eval.curation.curating import put_examples
+from pytest_potato_eval.curation.trace_rules import (
     Json,
     TraceRule,
     configured_rules,
@@ -21,8 +24,7 @@ from pytest_potato_eval.curation.automation.rules import (
     is_enabled,
     target_of,
 )
-from pytest_potato_eval.curation.curating import put_examples
-from pytest_potato_eval.curation.traces.inbox import listed_traces, trace_examples
+from pytest_potato_eval.curation.traces.inbox import Arrivals, listed_traces, trace_examples
 from pytest_potato_eval.errors import NotFoundError, PotatoEvalError
 from pytest_potato_eval.evaluators.toolkit.answers import ABSENT
 from pytest_potato_eval.jsonvalues import digest
@@ -38,6 +40,9 @@ _QUEUE_PRIORITY = 4  # Just above the priority of a trace with an error.
 _EVALUATOR_SECONDS = 300
 _EVALUATOR_THREADS = 4
 _SCORES_PER_SAVE = 100
+
+_SETTLE_SECONDS = 5
+_LONGEST_BURST = 12  # In multiples of settle_seconds. Steady traffic never pauses, so it is cut here.
 
 
 class Automation:
@@ -106,8 +111,8 @@ class _Batch:
     def __init__(self, automation: Automation, traces: Sequence[Example]) -> None:
         self._automation, self._store = automation, automation.store
         self._traces = {trace.id: trace for trace in traces}
-        stored = outcomes.stored_outcomes(self._store)
-        self._done = {outcomes.key_of(row): row for row in stored if row["status"] == "ok"}
+        stored = trace_rules.stored_outcomes(self._store)
+        self._done = {trace_rules.key_of(row): row for row in stored if row["status"] == "ok"}
         self._made: list[Json] = []
         self._additions: dict[str, list[Json]] = {}
 
@@ -121,7 +126,7 @@ class _Batch:
                 self._take(rule, action, matching)
         for dataset, due in self._additions.items():
             self._add(dataset, due)
-        outcomes.note_fields(self._store, found)
+        trace_rules.note_fields(self._store, found)
         return self._made
 
     def _take(self, rule: TraceRule, action: Json, traces: Sequence[Example]) -> None:
@@ -130,7 +135,7 @@ class _Batch:
         for trace in traces:
             content = digest([trace.inputs, trace.metadata["outputs"], trace.metadata["errors"]])
             row = {"trace_id": trace.id, "rule": rule.name, "action": kind, "target": target}
-            done = self._done.get(outcomes.key_of(row))
+            done = self._done.get(trace_rules.key_of(row))
             if done and (done["content"] == content or kind == "add_to_queue"):
                 self._keep_scores(done)
             else:
@@ -168,7 +173,7 @@ class _Batch:
             present = {one.id: one.metadata.get("harvestRule") for one in self._store.examples(dataset)}
         except NotFoundError:
             present = {}
-        removed = {row["trace_id"] for row in due if outcomes.key_of(row) in self._done} - present.keys()
+        removed = {row["trace_id"] for row in due if trace_rules.key_of(row) in self._done} - present.keys()
         results = {trace: {"detail": "It was removed from the dataset, and stays out."} for trace in removed}
         if ids := list(dict.fromkeys(row["trace_id"] for row in due if row["trace_id"] not in removed)):
             note = f"automation: {plural(len(ids), 'trace')}"
@@ -183,7 +188,7 @@ class _Batch:
 
     def _record(self, rows: list[Json]) -> None:
         rows = [{"at": now(), "status": "ok"} | row for row in rows]
-        outcomes.put_outcomes(self._store, rows)
+        trace_rules.put_outcomes(self._store, rows)
         self._made += rows
         for row in rows:
             self._keep_scores(row)
@@ -191,3 +196,26 @@ class _Batch:
 
 def _failed(message: str) -> Json:
     return {"status": "error", "detail": one_line(masked(message), 500)}
+
+
+def start_worker(automation: Automation, config: Config) -> None:
+    """Start a thread that acts on pending traces, even those a crash left, after each burst of deliveries."""
+    settle = config.section("automation").get("settle_seconds", _SETTLE_SECONDS)
+    threading.Thread(target=_work, args=(automation, settle), name="automation", daemon=True).start()
+
+
+def _work(automation: Automation, settle: float) -> None:
+    last_pass = time.monotonic()
+    while True:
+        time.sleep(settle / 2)
+        try:
+            if not (times := automation.pending.read().values()):
+                last_pass = time.monotonic()
+            elif (
+                time.time() - max(times) >= settle or time.monotonic() - last_pass >= _LONGEST_BURST * settle
+            ):
+                automation.act(quiet_for=settle)
+                last_pass = time.monotonic()
+        except Exception:
+            logging.getLogger(__name__).exception("The automation rules failed, and will be tried again.")
+            time.sleep(_LONGEST_BURST * settle)

@@ -1,17 +1,24 @@
-"""The rules in potato.yaml, and which traces each one applies to."""
+"""The automation rules in potato.yaml, which traces each applies to, and the record of what they did.
+
+That record is also what keeps them from doing it twice.
+"""
 
 from __future__ import annotations
 
 import operator
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from pytest_potato_eval.config import Config
+from pytest_potato_eval.curation.traces.inbox import Arrivals
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.evaluators.toolkit.answers import ABSENT, lookup
 from pytest_potato_eval.jsonvalues import digest
+from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.records import Example
+from pytest_potato_eval.store import Store
 from pytest_potato_eval.store.names import check_name
 from pytest_potato_eval.text import as_text
 
@@ -26,6 +33,9 @@ _ACTION_KEYS = {
     "add_to_dataset": ("dataset",),
     "run_evaluator": ("evaluator", "params", "key"),
 }
+
+_OUTCOMES = "automation-outcomes"
+_FIELDS = "automation-fields"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,3 +129,57 @@ def _check_action(action: Json) -> None:
         raise PotatoEvalError(f"{kind} needs `{keys[0]}`.")
     if kind == "add_to_dataset":
         check_name(action["dataset"], "a dataset's name")
+
+
+def key_of(outcome: Mapping[str, Any]) -> tuple[str, ...]:
+    return tuple(outcome[name] for name in ("trace_id", "rule", "action", "target"))
+
+
+def stored_outcomes(store: Store) -> list[Json]:
+    """The last outcome of each action on each trace, oldest first."""
+    return store.collections.read(_OUTCOMES)
+
+
+def put_outcomes(store: Store, outcomes: Iterable[Json]) -> None:
+    if new := {key_of(outcome): outcome for outcome in outcomes}:
+        with store.collections.edit(_OUTCOMES) as rows:
+            rows[:] = [*(row for row in rows if key_of(row) not in new), *new.values()]
+
+
+def keep_outcomes(store: Store, traces: Collection[str]) -> None:
+    with store.collections.edit(_OUTCOMES) as rows:
+        rows[:] = [row for row in rows if row["trace_id"] in traces]
+
+
+def note_fields(store: Store, found: Mapping[str, bool]) -> None:
+    """Remember whether any trace has had each tested field. One that none has had may be misspelt."""
+    with store.collections.edit(_FIELDS) as rows:
+        seen = {row["field"] for row in rows if row["seen"]}
+        rows[:] = [{"field": field, "seen": is_found or field in seen} for field, is_found in found.items()]
+
+
+def queued(store: Store) -> dict[str, Json]:
+    """For each trace that a rule has queued, the outcome with the highest priority."""
+    rows = (row for row in stored_outcomes(store) if "priority" in row)
+    return {row["trace_id"]: row for row in sorted(rows, key=lambda row: row["priority"])}
+
+
+def status(project: Project) -> Json:
+    store = project.store
+    outcomes = stored_outcomes(store)
+    fired = Counter(rule for rule, _ in {(row["rule"], row["trace_id"]) for row in outcomes})
+    failed = Counter(row["rule"] for row in outcomes if row["status"] == "error")
+    unseen = {row["field"] for row in store.collections.read(_FIELDS) if not row["seen"]}
+    return {
+        "enabled": is_enabled(project.config),
+        "pending": len(Arrivals(store, "pending").read()),
+        "rules": [
+            vars(rule)
+            | {
+                "fired": fired[rule.name],
+                "failed": failed[rule.name],
+                "unseen_fields": sorted(unseen.intersection(test["field"] for test in rule.when)),
+            }
+            for rule in configured_rules(project.config)
+        ],
+    }

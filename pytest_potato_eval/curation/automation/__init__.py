@@ -1,1 +1,0 @@
-"""Rules that act on ingested traces."""

@@ -1,1 +1,0 @@
-"""Finding ingested traces by their meaning."""

@@ -1,1 +1,0 @@
-"""Metrics drawn from what annotators wrote, for a person to confirm."""
