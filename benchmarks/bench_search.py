@@ -31,7 +31,7 @@ def main(folder: Path) -> None:
     logs = ({"id": f"t{n}", "messages": [{"role": "user", "content": f"Order {n}?"}]} for n in range(TRACES))
     ingest(project.store, read_spans("\n".join(map(json.dumps, logs)), "The logs", "webhook"))
     embedder = mock.Mock(source=list, embed=lambda texts: (random.normal(size=(len(texts), WIDTH)), None))
-    with mock.patch.object(vectors, "LocalEmbedder", return_value=embedder):
+    with mock.patch.object(searching, "LocalEmbedder", return_value=embedder):
         first, later = searching.Vectors(project), searching.Vectors(project)
     search = Search(query="A late order")
     print(f"First search, less the embedding: {seconds(lambda: find(first, search)):.1f} s")

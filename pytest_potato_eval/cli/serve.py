@@ -26,8 +26,8 @@ def command(port: int, host: str, allowed: Sequence[str], read_only: bool) -> No
     The API key is $POTATO_EVAL_API_KEY, or else a new one, which is printed.
     """
     from pytest_potato_eval.viewer import create_app
+    from pytest_potato_eval.viewer.access import login_path
     from pytest_potato_eval.viewer.server import Server
-    from pytest_potato_eval.viewer.web.access import login_path
 
     if not host.strip():  # To a socket, an empty host means every interface.
         raise click.BadParameter("give an address, such as 127.0.0.1.", param_hint="--host")

@@ -13,58 +13,34 @@ from jinja2 import FileSystemLoader
 from pytest_potato_eval.curation.automation import Automation, start_worker
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.reports.html import environment
-from pytest_potato_eval.viewer.api import (
-    annotation_api,
-    arena_api,
-    automation_api,
-    curation_api,
-    dataset_api,
-    experiment_api,
-    induction_api,
-    prompt_api,
-    search_api,
-    trace_api,
-    training_api,
-)
-from pytest_potato_eval.viewer.pages import (
-    arena_pages,
-    automation_panel,
-    curation_panels,
-    dataset_pages,
-    experiment_pages,
-    induction_pages,
+from pytest_potato_eval.viewer import access, request_bodies, responses, state
+from pytest_potato_eval.viewer.routes import (
+    arena,
+    automation,
+    datasets,
+    experiments,
+    exports,
+    metrics,
     overview,
-    prompt_pages,
-    review_pages,
-    run_pages,
-    search_pages,
+    prompts,
+    review,
+    search,
+    traces,
 )
-from pytest_potato_eval.viewer.web import access, error_pages, paging, request_bodies, state
 
-# Modules of this package, each with a `blueprint`. Access control covers every route.
-ROUTE_MODULES = [
-    overview,
-    dataset_pages,
-    experiment_pages,
-    run_pages,
-    review_pages,
-    arena_pages,
-    induction_pages,
-    prompt_pages,
-    curation_panels,
-    dataset_api,
-    experiment_api,
-    trace_api,
-    annotation_api,
-    curation_api,
-    training_api,
-    arena_api,
-    induction_api,
-    prompt_api,
-    automation_panel,
-    automation_api,
-    search_pages,
-    search_api,
+# Access control covers every route of these.
+BLUEPRINTS = [
+    *(overview.pages, overview.run_pages),
+    *(datasets.pages, datasets.api),
+    *(experiments.pages, experiments.api),
+    *(review.pages, review.panels, review.api, review.curation_api),
+    *(arena.pages, arena.api),
+    *(metrics.pages, metrics.api),
+    *(prompts.pages, prompts.api),
+    *(search.pages, search.api),
+    *(automation.panels, automation.api),
+    traces.api,
+    exports.api,
 ]
 
 # The navigation bar: a label and an endpoint.
@@ -78,7 +54,7 @@ NAV: list[tuple[str, str]] = [
 ]
 
 # Templates that a page includes. A panel sees the page's variables (`dataset` and `version`, or
-# `experiment`), and gets its own data from a function marked `@blueprint.app_template_global()`.
+# `experiment`), and gets its own data from a function marked with a blueprint's `app_template_global()`.
 OVERVIEW_PANELS: list[str] = [
     "process_panel.html",
     "automation_panel.html",
@@ -108,26 +84,26 @@ def create_app(
     app.json = _JSON(app)
     state.install(app, state.Viewer(project=project, read_only=read_only))
     access.install(app, api_key, allowed_hosts)
-    error_pages.install(app)
+    responses.install(app)
     _set_up_templates(app, read_only)
-    for module in ROUTE_MODULES:
-        app.register_blueprint(module.blueprint)
+    for blueprint in BLUEPRINTS:
+        app.register_blueprint(blueprint)
     if not read_only:
         _set_up_automation(app, project)
     return app
 
 
 def _set_up_automation(app: flask.Flask, project: Project) -> None:
-    automation = Automation(project)
-    if automation.rules:
-        start_worker(automation, project.config)
+    acting = Automation(project)
+    if acting.rules:
+        start_worker(acting, project.config)
         return
 
     @app.teardown_request
     def pass_over_arrivals(error: BaseException | None) -> None:
         """Rules that are added later must not fire on all the traces that came before them."""
         if flask.request.method not in ("GET", "HEAD"):
-            automation.act()
+            acting.act()
 
 
 def _set_up_templates(app: flask.Flask, read_only: bool) -> None:
@@ -142,5 +118,5 @@ def _set_up_templates(app: flask.Flask, read_only: bool) -> None:
         EXPERIMENT_PANELS=EXPERIMENT_PANELS,
         read_only=read_only,
         request=flask.request,  # As a global, imported macros see it too.
-        url_with=paging.url_with,
+        url_with=responses.url_with,
     )

@@ -13,7 +13,7 @@ from waitress.server import create_server
 from waitress.task import ErrorTask
 
 from pytest_potato_eval.errors import PotatoEvalError
-from pytest_potato_eval.viewer.web.request_bodies import MAX_BODY_BYTES, TOO_LARGE
+from pytest_potato_eval.viewer.request_bodies import MAX_BODY_BYTES, TOO_LARGE
 
 THREADS = 16
 _EVERY_INTERFACE = {"0.0.0.0": "127.0.0.1", "::": "::1"}

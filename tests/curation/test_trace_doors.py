@@ -135,7 +135,7 @@ def test_bodies_and_access(configure, make_client, monkeypatch):
     assert "protobuf" in client.post(WEBHOOK, data=b"\n", content_type="application/x-protobuf").json["error"]
     assert client.post(WEBHOOK, data=body, headers={"Content-Encoding": "zstd"}).status_code == 415
     assert client.post(WEBHOOK, data=body, headers=zipped).json["added"] == ["ab" * 16]
-    monkeypatch.setattr("pytest_potato_eval.viewer.web.request_bodies.MAX_BODY_BYTES", len(body) + 1)
+    monkeypatch.setattr("pytest_potato_eval.viewer.request_bodies.MAX_BODY_BYTES", len(body) + 1)
     assert client.post(WEBHOOK, data=body, headers=zipped).status_code == 413
 
 

@@ -11,7 +11,7 @@ import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from pytest_potato_eval.viewer.web.request_bodies import MAX_BODY_BYTES
+from pytest_potato_eval.viewer.request_bodies import MAX_BODY_BYTES
 from tests.viewer.runs import API
 
 ROOT = Path(__file__).parents[2]

@@ -1,1 +1,0 @@
-"""The HTTP API, whose routes take and return JSON."""

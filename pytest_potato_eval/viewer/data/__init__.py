@@ -1,1 +1,0 @@
-"""What pages and API routes share: cached reads of the store, and the runs that the viewer starts."""

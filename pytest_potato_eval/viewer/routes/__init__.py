@@ -1,0 +1,1 @@
+"""One module for each feature, with its HTTP API and its pages."""

@@ -1,1 +1,0 @@
-"""What every route relies on: access control, request bodies, errors and shared state."""
