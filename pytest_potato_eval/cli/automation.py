@@ -8,8 +8,7 @@ import click
 
 from pytest_potato_eval.cli.output import say, warn
 from pytest_potato_eval.curation import trace_rules
-from pytest_potato_eval.curation.automation import Automation
-from pytest_potato_eval.curation.pruning import prune_traces
+from pytest_potato_eval.curation.automation import Automation, prune_traces
 from pytest_potato_eval.curation.trace_rules import is_enabled
 from pytest_potato_eval.curation.traces.inbox import listed_traces
 from pytest_potato_eval.errors import PotatoEvalError

@@ -14,8 +14,13 @@ from pytest_potato_eval.cli.output import json_option, print_json, print_table, 
 from pytest_potato_eval.curation import judge_agreement
 from pytest_potato_eval.curation.consensus import METHODS, Consensus, find_consensus
 from pytest_potato_eval.curation.instances import list_instances
-from pytest_potato_eval.curation.label_files import read_labels
-from pytest_potato_eval.curation.labels import Scheme, configured_schemes, group_by_scheme, put_labels
+from pytest_potato_eval.curation.labels import (
+    Scheme,
+    configured_schemes,
+    group_by_scheme,
+    put_labels,
+    read_labels,
+)
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.jsonvalues import gc_paused
 from pytest_potato_eval.pipeline.baselines import find_experiment

@@ -1,4 +1,4 @@
-"""Carrying out the rules' actions on the traces that have arrived.
+"""Looking after ingested traces: carrying out the rules' actions on new ones, and removing old ones.
 
 A trace stays pending until its outcomes are stored, so a crash only puts the work off. Evaluators run
 outside the store's lock, so a slow judge holds up no delivery.
@@ -12,20 +12,24 @@ import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from datetime import datetime
 
 from pytest_potato_eval.config import Config
 from pytest_potato_eval.curation import trace_rules
-from pytest_potato_eval.curation.curating import put_examples
+from pytest_potato_eval.curation.curating import examples_by_id, put_examples
+from pytest_potato_eval.curation.queue import Queue
 from pytest_potato_eval.curation.trace_rules import (
     Json,
     TraceRule,
     configured_rules,
     field_of,
     is_enabled,
+    keep_outcomes,
     target_of,
 )
+from pytest_potato_eval.curation.traces import inbox
 from pytest_potato_eval.curation.traces.inbox import Arrivals, listed_traces, trace_examples
-from pytest_potato_eval.errors import NotFoundError, PotatoEvalError
+from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.evaluators.toolkit.answers import ABSENT
 from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.masking import masked
@@ -169,10 +173,7 @@ class _Batch:
         self._record([row | results[row["trace_id"]] for row in due])
 
     def _put(self, dataset: str, due: list[Json]) -> dict[str, Json]:
-        try:
-            present = {one.id: one.metadata.get("harvestRule") for one in self._store.examples(dataset)}
-        except NotFoundError:
-            present = {}
+        present = {n: e.metadata.get("harvestRule") for n, e in examples_by_id(self._store, dataset).items()}
         removed = {row["trace_id"] for row in due if trace_rules.key_of(row) in self._done} - present.keys()
         results = {trace: {"detail": "It was removed from the dataset, and stays out."} for trace in removed}
         if ids := list(dict.fromkeys(row["trace_id"] for row in due if row["trace_id"] not in removed)):
@@ -219,3 +220,27 @@ def _work(automation: Automation, settle: float) -> None:
         except Exception:
             logging.getLogger(__name__).exception("The automation rules failed, and will be tried again.")
             time.sleep(_LONGEST_BURST * settle)
+
+
+def prune_traces(project: Project, days: float, *, dry_run: bool) -> tuple[int, int]:
+    """Remove the traces that have not changed for `days`. Return how many went, and how many were spared."""
+    store, cutoff = project.store, time.time() - days * 24 * 3600
+    if not inbox.listed_traces(store):
+        return 0, 0
+    with store.lock():
+        received = {row["id"]: row["received_at"] for row in inbox.listed_traces(store)}
+        changed = Arrivals(store, "changed").read()
+        old = {
+            trace
+            for trace, at in received.items()
+            if changed.get(trace, datetime.fromisoformat(at).timestamp()) <= cutoff
+        }
+        queue = Queue(project)
+        needed = {label.item for label in queue.labels} | {one.item for one in queue.assignments}
+        if is_enabled(project.config):
+            needed |= Arrivals(store, "pending").read().keys()
+        if not dry_run:
+            kept = received.keys() - (old - needed)
+            inbox.keep_only(store, kept, cutoff)
+            keep_outcomes(store, kept)
+    return len(old - needed), len(old & needed)

@@ -125,16 +125,21 @@ def put_examples(
 ) -> Curated:
     """Add examples by id. One that is there already keeps its reference, split and other metadata."""
     with store.lock():
-        try:
-            stored = {example.id: example for example in store.examples(dataset)}
-        except NotFoundError:
-            stored = {}
+        stored = examples_by_id(store, dataset)
         clashes = {e.id: None for e in examples if e.id in stored and _clash(stored[e.id], e)}
         merged = [_merged(stored.get(e.id), e) for e in examples if e.id not in clashes]
         merged = [_annotated(example, (annotations or {}).get(example.id, {})) for example in merged]
         version = store.put_examples(dataset, merged, note=note)
     before = [stored[example.id] for example in merged if example.id in stored]
     return Curated(dataset=dataset, version=version, changes=diff(before, merged), clashes=tuple(clashes))
+
+
+def examples_by_id(store: Store, dataset: str) -> dict[str, Example]:
+    """The examples of a dataset, which need not exist yet."""
+    try:
+        return {example.id: example for example in store.examples(dataset)}
+    except NotFoundError:
+        return {}
 
 
 def _clash(old: Example, new: Example) -> bool:

@@ -1,17 +1,23 @@
-"""Labels: the schemes that say what annotators are asked and which answers are valid, and the stored ones."""
+"""Labels: the schemes that say what annotators are asked, the stored labels, and reading a file of them.
+
+A file has the columns item, worker, label and optionally scheme.
+"""
 
 from __future__ import annotations
 
 import functools
 import math
+import os
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from pytest_potato_eval.config import Config
 from pytest_potato_eval.errors import NotFoundError, PotatoEvalError, did_you_mean
+from pytest_potato_eval.files.rows import read_rows
+from pytest_potato_eval.files.tables import find_column
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.store import Store
 from pytest_potato_eval.text import as_text, one_line
@@ -23,6 +29,14 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _OWN_KEYS = {"choices": "choice", "min": "number", "max": "number"}
 
 _COLLECTION = "review-labels"
+
+# Where a file has several names of one column, the earliest wins.
+_COLUMNS = {
+    "item": ("item", "item_id", "instance_id", "instance", "example_id", "task", "task_id"),
+    "worker": ("worker", "worker_id", "annotator", "annotator_id", "rater", "rater_id"),
+    "label": ("label", "value", "answer", "rating"),
+    "scheme": ("scheme", "schema"),
+}
 
 
 class LabelError(PotatoEvalError):
@@ -85,7 +99,7 @@ def configured_schemes(config: Config) -> dict[str, Scheme]:
     }
 
 
-def find_scheme(schemes: Mapping[str, Scheme], name: str) -> Scheme:
+def _find_scheme(schemes: Mapping[str, Scheme], name: str) -> Scheme:
     if name not in schemes:
         raise NotFoundError(f"There is no label scheme {name!r}.{did_you_mean(name, schemes)}")
     return schemes[name]
@@ -149,7 +163,7 @@ def labels_by_scheme(project: Project) -> dict[Scheme, list[Label]]:
 def comments(project: Project, scheme: str) -> list[Label]:
     """What annotators wrote under one free-text scheme, oldest first. Each `value` is text."""
     groups = labels_by_scheme(project)
-    found = find_scheme({known.name: known for known in groups}, scheme)
+    found = _find_scheme({known.name: known for known in groups}, scheme)
     if found.type == "number" or found.choices:
         raise PotatoEvalError(f"The scheme {scheme!r} is a {found.type}, not free text.")
     return [label._replace(value=str(label.value)) for label in groups[found]]
@@ -175,3 +189,107 @@ def _reread(label: Label, scheme: Scheme) -> Label:
         f"potato.yaml makes {scheme.name!r} a number, but {label.annotator} labelled {label.item} "
         f"{label.value!r:.60}. Give the new scheme another name."
     )
+
+
+def read_labels(
+    path: str | os.PathLike[str],
+    schemes: Mapping[str, Scheme],
+    scheme: str | None = None,
+    *,
+    note: Callable[[str], None] = lambda message: None,
+    **file_options: Any,
+) -> list[Label]:
+    """Read a whole file or fail on its first bad row. Rows that name no scheme belong to `scheme`.
+
+    With no `schemes` to check against, every scheme is a choice among the labels that it has.
+    """
+    reader = _RowReader(schemes, scheme, note)
+    known = [name for names in _COLUMNS.values() for name in names]
+    labels = []
+    for line, row in read_rows(path, columns=known, note=note, **file_options):
+        try:
+            if label := reader.read(row):
+                labels.append(label)
+        except LabelError as error:
+            stop = "" if str(error).endswith((".", "?")) else "."
+            raise PotatoEvalError(f"{path}, line {line}: {error}{stop}") from None
+    if not labels:
+        raise PotatoEvalError(f"{path} holds no labels.")
+    return labels
+
+
+class _RowReader:
+    def __init__(
+        self, schemes: Mapping[str, Scheme], default: str | None, note: Callable[[str], None]
+    ) -> None:
+        self._schemes, self._note = schemes, note
+        self._default = default or (next(iter(schemes), DEFAULT_SCHEME) if len(schemes) < 2 else None)
+        self._spellings: dict[tuple[str, str], str] = {}
+        # A million rows hold few distinct workers and labels, and an item's rows tend to stand together.
+        remembered = functools.lru_cache(maxsize=1 << 16, typed=True)
+        self._name, self._answer = remembered(_name), remembered(self._parse)
+
+    def read(self, row: dict[str, Any]) -> Label | None:
+        """None for an optional question that was left blank."""
+        item, worker, label, scheme = cells = tuple(map(row.get, _layout(tuple(row))))
+        try:
+            item, worker, answer = (
+                self._name(item, "item"),
+                self._name(worker, "worker"),
+                self._answer(scheme, label),
+            )
+        except TypeError:  # Lists and dicts are not hashable, so lru_cache rejects them.
+            nested = next(cell for cell in cells if isinstance(cell, dict | list))
+            raise LabelError(f"expected text or a number, not {one_line(nested, 60)}") from None
+        return Label(item, worker, *answer) if answer else None
+
+    def _parse(self, scheme: Any, label: Any) -> tuple[str, Value] | None:
+        name = _name(scheme, "scheme") if scheme else self._default
+        if name is None:
+            raise LabelError(
+                f"potato.yaml has several schemes ({', '.join(self._schemes)}): add a scheme column, "
+                "or name one with --scheme"
+            )
+        value = self._value(name, label)
+        return None if value is None else (name, value)
+
+    def _value(self, name: str, label: Any) -> Value | None:
+        if self._schemes and name not in self._schemes:
+            raise LabelError(f"potato.yaml has no scheme {name!r}.{did_you_mean(name, self._schemes)}")
+        scheme = self._schemes.get(name) or Scheme(name=name)
+        if label is None or not str(label).strip():
+            if scheme.required:
+                raise LabelError("the label is empty")
+            return None
+        value = scheme.parse(label)
+        if self._schemes:
+            return value
+        first = self._spellings.setdefault((name, choice_key(str(value))), str(value))
+        if first != value:
+            self._note(f"Read the label {one_line(value, 40)!r} as {one_line(first, 40)!r}.")
+        return first
+
+
+@functools.lru_cache(maxsize=64)
+def _layout(columns: tuple[str, ...]) -> tuple[str, ...]:
+    """The column names that the row uses for item, worker, label and scheme."""
+    layout = []
+    for field, names in _COLUMNS.items():
+        found = find_column(columns, names)
+        if found is None and field != "scheme":
+            raise LabelError(
+                f"there is no {field!r} among {one_line(', '.join(map(str, columns)), 100) or 'its fields'}. "
+                "A label needs item, worker and label"
+            )
+        layout.append(found or field)
+    return tuple(layout)
+
+
+def _name(value: Any, what: str) -> str:
+    if type(value) is str and (text := value.strip()):
+        return unicodedata.normalize("NFC", text) if what == "worker" else text
+    if type(value) is int or (type(value) is float and value.is_integer()):
+        return str(int(value))
+    if value is None or type(value) is str:
+        raise LabelError(f"the {what} is empty")
+    raise LabelError(f"the {what} must be text or a whole number, not {one_line(value, 60)}")

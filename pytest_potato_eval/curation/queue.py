@@ -49,7 +49,7 @@ class Queue:
     def __init__(self, project: Project) -> None:
         self.schemes = configured_schemes(project.config)
         self.wanted: int = project.config.section("review").get("labels_per_instance", 1)
-        self.paused = is_paused(project.store)
+        self.paused = bool(project.store.collections.read(_PAUSE))
         # Assignments are read first: a save in between then shows as a label, and never as neither.
         assignments = project.store.collections.records(_ASSIGNMENTS, lambda row: Assignment(**row))
         self.labels = stored_labels(project.store)
@@ -140,10 +140,6 @@ def skip(project: Project, annotator: str, item: str) -> None:
     with project.store.lock():
         if (held := Queue(project).held_by(annotator)) and held.item == item:
             _replace(project.store, annotator, held._replace(skipped=True))
-
-
-def is_paused(store: Store) -> bool:
-    return bool(store.collections.read(_PAUSE))
 
 
 def set_paused(store: Store, paused: bool) -> None:

@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from pytest_potato_eval.curation.curating import Curated, put_examples
+from pytest_potato_eval.curation.curating import Curated, examples_by_id, put_examples
 from pytest_potato_eval.curation.traces.inbox import Arrivals, listed_traces, trace_examples
 from pytest_potato_eval.errors import NotFoundError, PotatoEvalError, did_you_mean
 from pytest_potato_eval.jsonvalues import digest
@@ -52,7 +52,7 @@ class Matrix(NamedTuple):
     rows: NDArray[Any]
 
 
-def task_of(example: Example) -> str:
+def _task_of(example: Example) -> str:
     """What the user said in a conversation, and otherwise the values of the inputs."""
     inputs = example.inputs
     parts = list(inputs.values()) if isinstance(inputs, dict) else [inputs]
@@ -62,9 +62,9 @@ def task_of(example: Example) -> str:
     return "\n".join(map(as_text, parts))
 
 
-def text_of(trace: Example) -> str:
+def _text_of(trace: Example) -> str:
     """The text to embed. Each part is cut short, so that a long task leaves room for the rest."""
-    task, facts = task_of(trace), trace.metadata
+    task, facts = _task_of(trace), trace.metadata
     replies = [one.get("content") for one in facts["outputs"] if one["role"] == "assistant"]
     answer = as_text(next(filter(None, reversed(replies)), ""))
     task = task if len(task) <= 800 else f"{task[:400]} {task[-400:]}"
@@ -133,7 +133,7 @@ class Vectors:
                 else:
                     stale.append([key])
             unread = [trace for trace in revisions if trace not in texts]
-            new = {trace.id: text_of(trace) for trace in trace_examples(self.store, unread)}
+            new = {trace.id: _text_of(trace) for trace in trace_examples(self.store, unread)}
             database.executemany("DELETE FROM traces WHERE id = ?", stale)
             rows = ((digest(trace), revisions[trace], text) for trace, text in new.items())
             database.executemany("INSERT OR REPLACE INTO traces VALUES (?, ?, ?)", rows)
@@ -228,13 +228,9 @@ def send_to_dataset(
     store, ids = vectors.store, [hit["id"] for hit in find(vectors, search)]
     if not ids:
         raise PotatoEvalError("The search found no trace, so nothing was written.")
-    try:
-        present = store.examples(dataset)
-    except NotFoundError:
-        present = []
-    known = {example.id for example in present}
-    traces = trace_examples(store, ids)
-    repeats = _near_duplicates(vectors, present, [t for t in traces if t.id not in known], duplicate_at)
+    present, traces = examples_by_id(store, dataset), trace_examples(store, ids)
+    new = [trace for trace in traces if trace.id not in present]
+    repeats = _near_duplicates(vectors, list(present.values()), new, duplicate_at)
     kept = [trace for trace in traces if trace.id not in repeats]
     return put_examples(store, dataset, kept, f"search: {plural(len(kept), 'trace')}"), sorted(repeats)
 
@@ -243,7 +239,7 @@ def _near_duplicates(
     vectors: Vectors, present: Sequence[Example], new: Sequence[Example], duplicate_at: float
 ) -> set[str]:
     """The new examples whose task is too like that of a present one, or of a new one that is kept."""
-    rows = vectors.of([printable(task_of(one)[-_MAX_TASK_CHARS:]) for one in (*present, *new)]).copy()
+    rows = vectors.of([printable(_task_of(one)[-_MAX_TASK_CHARS:]) for one in (*present, *new)]).copy()
     kept, repeats = len(present), set()
     for index, example in enumerate(new, len(present)):
         if kept and (rows[:kept] @ rows[index]).max() >= duplicate_at - _ROUNDING:

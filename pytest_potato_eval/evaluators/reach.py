@@ -4,30 +4,37 @@ Starting from the evaluator, the walk follows every global, default, closure, at
 code names, through every module of the project. It takes values as they are in memory, so it does not matter
 how they were computed. A changed fingerprint only suggests that scores may differ: the gate decides what to
 do about it.
+
+It must be the same on every machine and in every run. So a value that looks like the current time, a
+temporary path, a local address or a random id is replaced by a placeholder, and secrets are masked.
 """
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
+import datetime
 import enum
 import functools
+import hashlib
 import importlib
 import importlib.util
 import inspect
 import os
 import re
 import sys
+import tempfile
+import time
 import typing
 from collections import deque
 from collections.abc import Collection, Iterable, Mapping
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from types import FunctionType, ModuleType
 from typing import Any
 
 from pytest_potato_eval.evaluators import syntax
-from pytest_potato_eval.evaluators.stable_values import describe_leaf, stable_scalar
 from pytest_potato_eval.jsonvalues import digest, to_json_value
+from pytest_potato_eval.masking import masked
 
 # The result of a call into one of these depends on nothing but its arguments.
 _PURE_PACKAGES = {
@@ -47,6 +54,13 @@ _MAX_DEPTH = 120
 _DEPTH_OF_AN_OBJECT = 5  # It takes that many more stack frames than a list does.
 _PLAIN_BASES = ("builtins", "abc", "enum", "typing", "pytest_potato_eval")
 _RECORD_PACKAGES = ("types", "argparse", "string")
+
+# These differ between machines or runs without changing what a score means.
+_LOCAL_URL_OR_UUID = re.compile(
+    r"https?://(localhost|127\.0\.0\.1)\S*|[0-9a-f]{8}-?[0-9a-f]{4}-?4[0-9a-f-]{19,21}"
+)
+_RECENT_SECONDS = 86_400
+_PACKAGES_WITH_STABLE_REPR = ("datetime", "decimal", "fractions")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,7 +133,7 @@ class _Walk:
 
     def value(self, value: Any, depth: int) -> Any:
         if value is None or (isinstance(value, str | int | float) and not isinstance(value, enum.Enum)):
-            return to_json_value(value) if self._subject is None else stable_scalar(value)
+            return to_json_value(value) if self._subject is None else _stable_scalar(value)
         if id(value) in self._inside or depth > _MAX_DEPTH:
             return "<itself>"
         self._inside.add(id(value))
@@ -167,7 +181,7 @@ class _Walk:
             return self.value([getattr(value, name, None) for name in ("__func__", "fget", "func")], depth)
         if "__wrapped__" in getattr(value, "__dict__", ()):  # As `functools.cache` makes.
             return self.value(value.__wrapped__, depth)
-        if (simple := describe_leaf(value)) is not None:
+        if (simple := _describe_leaf(value)) is not None:
             return simple
         if inspect.isbuiltin(value) or inspect.ismethoddescriptor(value):
             owner = getattr(value, "__self__", None)
@@ -327,3 +341,48 @@ def _attributes(value: Any) -> dict[str, Any]:
     return {
         k: v for k, v in found.items() if not isinstance(getattr(cls, k, None), functools.cached_property)
     }
+
+
+def _describe_leaf(value: Any) -> Any:
+    """The description of a value that holds no others, or None for any other value."""
+    package = type(value).__module__.partition(".")[0]
+    if isinstance(value, enum.Enum):
+        return value.name
+    if isinstance(value, datetime.datetime) and _is_recent(value):
+        return "<now>"
+    if isinstance(value, bytes | complex | range) or package in _PACKAGES_WITH_STABLE_REPR:
+        return repr(value)
+    if type(value).__name__ == "Pattern":  # Of `re` or `regex`.
+        return [to_json_value(value.pattern), int(value.flags)]
+    if package == "numpy" and hasattr(value, "tolist"):
+        return (
+            to_json_value(value.tolist())
+            if value.size < 1000
+            else hashlib.sha256(value.tobytes()).hexdigest()
+        )
+    return None
+
+
+def _is_recent(day: datetime.date) -> bool:
+    return abs(day.toordinal() - datetime.date.today().toordinal()) <= 1
+
+
+def _stable_scalar(value: str | float | None) -> Any:
+    """Return a scalar with secrets masked, or a placeholder if it would differ between runs."""
+    if isinstance(value, str):
+        return "<unsteady>" if _varies_between_runs(value) else masked("".join(value))
+    if value is not None and 1e9 < value < 1e19:
+        is_now = any(abs(value / unit - time.time()) < _RECENT_SECONDS for unit in (1, 1e3, 1e9))
+    else:  # A reading of a clock has many decimals, unlike a threshold.
+        is_now = isinstance(value, float) and len(repr(value)) > 11 and 0 <= time.monotonic() - value < 600
+    return "<now>" if is_now else to_json_value(value)
+
+
+def _varies_between_runs(text: str) -> bool:
+    if text.startswith((tempfile.gettempdir(), str(Path.cwd()) + os.sep)) or _LOCAL_URL_OR_UUID.fullmatch(
+        text
+    ):
+        return True
+    with contextlib.suppress(ValueError):
+        return text[10:11] in ("T", " ") and _is_recent(datetime.date.fromisoformat(text[:10]))
+    return False

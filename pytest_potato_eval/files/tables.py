@@ -22,6 +22,12 @@ def column_key(name: str) -> str:
     return re.sub(r"[\s_\-\u200b\ufeff]+", "", name).casefold()
 
 
+def find_column(columns: Iterable[str], names: Iterable[str]) -> str | None:
+    """The column that has the earliest of these names, in any case or spacing."""
+    present = {column_key(str(column)): column for column in columns}
+    return next((present[key] for key in map(column_key, names) if key in present), None)
+
+
 def filled(cells: Iterable[str]) -> int:
     """How many of the cells are not blank."""
     return sum(1 for cell in cells if cell.strip())

@@ -37,7 +37,7 @@ def decide(
         return _shard_verdict(experiment, rows)
     lined_up = list(line_up_all(experiment, rows, baselines))
     drops = early_stop.replay(experiment, rows, baselines) if experiment.stopped_early else {}
-    metrics = list(map(judged, _findings(experiment, lined_up, drops)))
+    metrics = list(map(_judged, _findings(experiment, lined_up, drops)))
     return Verdict(
         experiment=experiment,
         comparisons=tuple(_comparison(experiment, rows, baseline, lined_up) for baseline in baselines),
@@ -57,7 +57,7 @@ def needs_another_round(experiment: Experiment, rows: Sequence[Row], baselines: 
     findings, is_open = list(_findings(experiment, lined_up, {})), False
     for found in findings:
         undecided = rules_wanting_more(found)
-        if any(failure.rule not in undecided for failure in judged(found).failures):
+        if any(failure.rule not in undecided for failure in _judged(found).failures):
             return False
         is_open |= bool(undecided)
     if is_open or _is_steady(experiment, lined_up):
@@ -104,10 +104,10 @@ def _findings(
     others: Sequence[MetricVerdict | None] = [None] * len(lined_up)
     if any(scores.second for scores in lined_up):
         again = [scores.read_the_second_way() for scores in lined_up]
-        others = list(map(figures, again, _changes(again, experiment.policy, share, 1)))
+        others = list(map(_figures, again, _changes(again, experiment.policy, share, 1)))
     whole = [scores for scores in lined_up if scores.metric.gate and scores.comparable and not scores.slice]
     for scores, change, other in zip(lined_up, changes, others, strict=True):
-        verdict = figures(scores, change, _drop(scores, drops))
+        verdict = _figures(scores, change, _drop(scores, drops))
         compared = any(one.baseline is scores.baseline for one in whole)
         yield Findings(scores, verdict, change, share, other if scores.second else None, compared)
 
@@ -202,7 +202,7 @@ def _shard_verdict(experiment: Experiment, rows: Sequence[Row]) -> Verdict:
     policy, problems = experiment.policy, list(experiment.problems)
     for metric in experiment.metrics:
         scores = MetricScores(metric, policy, None, line_up(rows, metric, policy, None))
-        failures = violations(Findings(scores, figures(scores)), of_shard=True)
+        failures = violations(Findings(scores, _figures(scores)), of_shard=True)
         problems += (f"{metric.key}: {failure}" for failure in failures)
     return Verdict(experiment=experiment, problems=tuple(problems), calls=sum(row.repeats for row in rows))
 
@@ -220,7 +220,7 @@ def _problems(experiment: Experiment, rows: Sequence[Row], metrics: Sequence[Met
         yield from MUST_PASS.unscored(rows, experiment.metrics)
 
 
-def figures(
+def _figures(
     scores: MetricScores, change: stats.Change | None = None, stopped_at: float | None = None
 ) -> MetricVerdict:
     """A metric's figures, before any rule is applied.
@@ -252,7 +252,7 @@ def _confusion(scores: MetricScores, *, compared: bool) -> Confusion | None:
     return confusion_of(scores.metric, entries, with_baseline=compared) if entries else None
 
 
-def judged(findings: Findings) -> MetricVerdict:
+def _judged(findings: Findings) -> MetricVerdict:
     """The metric's verdict, with the rules applied."""
     verdict, failures = findings.verdict, violations(findings)
     if outcome := next((failure.outcome for failure in failures if failure.outcome), None):

@@ -98,7 +98,7 @@ def list_candidates(store: Store, scheme: str | None = None) -> list[Candidate]:
     return sorted(found, key=lambda candidate: (candidate.scheme, -candidate.count, candidate.name))
 
 
-def renew(store: Store, scheme: str, fresh: Sequence[Candidate]) -> None:
+def _renew(store: Store, scheme: str, fresh: Sequence[Candidate]) -> None:
     """Replace the scheme's pending candidates. Decided ones only get new counts and quotes."""
     unseen = {candidate.name.casefold(): candidate for candidate in fresh}
     with _CANDIDATES.edit(store.collections) as stored:
@@ -164,7 +164,7 @@ class Theme(NamedTuple):
     mentions: list[Mention]
 
 
-def extract(client: ModelClient, comments: Sequence[str]) -> tuple[list[Mention], int]:
+def _extract(client: ModelClient, comments: Sequence[str]) -> tuple[list[Mention], int]:
     """Return the mentions whose quotes are really in their comments, and the number that were not."""
     mentions, dropped = [], 0
     schema = object_schema({"aspects": {"type": "array", "items": _ASPECT}})
@@ -180,7 +180,7 @@ def extract(client: ModelClient, comments: Sequence[str]) -> tuple[list[Mention]
     return mentions, dropped
 
 
-def group(client: ModelClient, mentions: Sequence[Mention]) -> list[Theme]:
+def _group(client: ModelClient, mentions: Sequence[Mention]) -> list[Theme]:
     """Group mentions into themes. Each mention is in at most one theme, and theme names are unique."""
     by_aspect: dict[str, list[Mention]] = {}
     for mention in mentions:
@@ -247,12 +247,12 @@ def induce(project: Project, scheme: str) -> Induction:
             "Write some on the review page, or run `potato-eval labels import`."
         )
     read = written[-MAX_COMMENTS:]
-    mentions, dropped = extract(client, [str(label.value) for label in read])
+    mentions, dropped = _extract(client, [str(label.value) for label in read])
     if dropped and not mentions:
         raise PotatoEvalError("None of the model's quotes is in the comments, so nothing was stored.")
-    found = [_candidate(scheme, theme, read) for theme in group(client, mentions)]
+    found = [_candidate(scheme, theme, read) for theme in _group(client, mentions)]
     recurring = [candidate for candidate in found if candidate.count >= MIN_COMMENTS]
-    renew(project.store, scheme, recurring)
+    _renew(project.store, scheme, recurring)
     left_out = (
         (len(written) - len(read), "comment", f"only the newest {MAX_COMMENTS} are read"),
         (dropped, "aspect", "the quote is not in the comment"),

@@ -151,9 +151,9 @@ def read_object(text: str, schema: Mapping[str, Any], data: str = "") -> dict[st
     if any(value != values[0] for value in values):
         raise UnusableReplyError("it holds several different answers")
     last = attempts[-1]
-    if is_copied({key: value for key, value in last.value.items() if key in keys}, data):
+    if _is_copied({key: value for key, value in last.value.items() if key in keys}, data):
         raise UnusableReplyError("its JSON object is copied from the text that it was asked about")
-    if doubt := doubt_about(values[0], last.before, text[last.end :]):
+    if doubt := _doubt_about(values[0], last.before, text[last.end :]):
         raise UnusableReplyError(doubt)
     return values[0]
 
@@ -239,7 +239,7 @@ def _normalise_choices(value: dict[str, Any], schema: Mapping[str, Any]) -> dict
     return value
 
 
-def doubt_about(answer: Mapping[str, Any], before: str, after: str) -> str | None:
+def _doubt_about(answer: Mapping[str, Any], before: str, after: str) -> str | None:
     """Why the text around the answer makes it uncertain, or None if that text is harmless."""
     before, after = _plain(before), _plain(after)
     if not _introduces(before):
@@ -252,7 +252,7 @@ def doubt_about(answer: Mapping[str, Any], before: str, after: str) -> str | Non
     return None
 
 
-def is_copied(answer: Mapping[str, Any], source: str) -> bool:
+def _is_copied(answer: Mapping[str, Any], source: str) -> bool:
     """Whether the source holds every key of the answer with its value, in any order and style of quoting."""
     bare = _bare(source)
     pairs = (

@@ -37,12 +37,12 @@ _is_sending = contextvars.ContextVar("is_sending", default=False)
 def watching(watch: Watch) -> Iterator[None]:
     """Report the block's model calls to `watch`, and answer them from its recordings."""
     for http in _http_libraries():
-        hook(http.Client, "send", functools.partial(_sync_send, http))
-        hook(http.AsyncClient, "send", functools.partial(_async_send, http))
+        _hook(http.Client, "send", functools.partial(_sync_send, http))
+        _hook(http.AsyncClient, "send", functools.partial(_async_send, http))
     # With aiohttp installed, google-genai would send its async calls past httpx. It has no setting for that
     # but on the client, which the app makes.
     if google := sys.modules.get("google.genai._api_client") or _google_genai():
-        hook(getattr(google, "BaseApiClient", None), "_use_aiohttp", _prefer_httpx)
+        _hook(getattr(google, "BaseApiClient", None), "_use_aiohttp", _prefer_httpx)
     with attributing_to(watch):
         yield
 
@@ -67,7 +67,7 @@ def _prefer_httpx(original: Any) -> Any:
         is_made = sys._getframe(1).f_code.co_name != "__init__"
         is_free = getattr(self, "_async_httpx_client", None) is not None
         has_own = getattr(getattr(self, "_http_options", None), "aiohttp_client", None)
-        return False if is_watching() and is_made and is_free and not has_own else original(self)
+        return False if _is_watching() and is_made and is_free and not has_own else original(self)
 
     return use_aiohttp
 
@@ -111,7 +111,11 @@ class _InFlight:
     @classmethod
     def of(cls, http: Any, client: Any, request: Any) -> _InFlight | None:
         """None for a request that is to be left alone."""
-        if not is_watching() or _is_sending.get() or not may_be_for_a_model(request.method, request.url.path):
+        if (
+            not _is_watching()
+            or _is_sending.get()
+            or not may_be_for_a_model(request.method, request.url.path)
+        ):
             return None
         # An app that is served in this process is the code under test, whatever its routes look like.
         if _IN_PROCESS.search(type(getattr(client, "_transport", None)).__name__):
@@ -120,7 +124,7 @@ class _InFlight:
             found = read_request(str(request.url), request.headers, request.content)
         except http.RequestNotRead:  # An upload.
             return None
-        watch = current_watch() if found else None
+        watch = _current_watch() if found else None
         return cls(http, request, watch, watch.begin(found)) if watch and found else None
 
     @property
@@ -232,8 +236,8 @@ _HOOKED = "_potato_eval_hook"
 @contextlib.contextmanager
 def attributing_to(watch: Watch) -> Iterator[None]:
     """Give `watch` the model calls that are made within the block."""
-    hook(threading.Thread, "start", _thread_start)
-    hook(ThreadPoolExecutor, "submit", _pool_submit)
+    _hook(threading.Thread, "start", _thread_start)
+    _hook(ThreadPoolExecutor, "submit", _pool_submit)
     this = _Try(watch)
     token = _current.set(this)
     _under_way.add(this)
@@ -247,11 +251,11 @@ def attributing_to(watch: Watch) -> Iterator[None]:
         _current.reset(token)
 
 
-def is_watching() -> bool:
+def _is_watching() -> bool:
     return bool(_under_way)
 
 
-def current_watch() -> Watch | None:
+def _current_watch() -> Watch | None:
     """The watch of the code that is making a model call now, if that is known."""
     own, under_way = _current.get(), list(_under_way)
     if own and own in under_way:
@@ -266,7 +270,7 @@ def current_watch() -> Watch | None:
     return None
 
 
-def hook(owner: Any, name: str, wrap: Callable[[Any], Any]) -> None:
+def _hook(owner: Any, name: str, wrap: Callable[[Any], Any]) -> None:
     """Wrap a method, unless that is done. A wrapper stays, and does nothing while nothing is watched."""
     original = getattr(owner, name, None)
     if original is not None and not getattr(original, _HOOKED, False):

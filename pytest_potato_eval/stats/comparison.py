@@ -95,11 +95,11 @@ def compare(
         for index in guarded
     }
     raw = [adjusted[index] for index in family]
-    angles = angles_between([samples[index] for index in family]) if is_joint and len(family) > 1 else None
-    adjusted.update(zip(family, holm(raw) if angles is None else joint(raw, angles), strict=True))
+    angles = _angles_between([samples[index] for index in family]) if is_joint and len(family) > 1 else None
+    adjusted.update(zip(family, holm(raw) if angles is None else _joint(raw, angles), strict=True))
     if angles is not None:
         gaps = [float(angles[row, :row].min()) for row in range(1, len(family))]
-        count = effective_count(alpha / len(family), gaps)
+        count = _effective_count(alpha / len(family), gaps)
         levels = [
             alpha / (count + (i not in family)) if i in corrected else alpha for i in range(len(series))
         ]
@@ -146,9 +146,9 @@ def _could_fail(sample: Sample, alpha: float) -> bool:
 def _estimate(sample: Sample, alpha: float, level: float, seed: int) -> Resampled:
     """Resample enough for the interval, then more only if the p-value is near enough to `level` to matter."""
     rounds, finer = _rounds(alpha), _rounds(level)
-    estimate = bootstrap(sample, alpha=alpha, rounds=rounds, seed=seed)
+    estimate = _bootstrap(sample, alpha=alpha, rounds=rounds, seed=seed)
     if finer > rounds and estimate.p_value * estimate.resamples / 2 < 3 * _TAIL_RESAMPLES:
-        return bootstrap(sample, alpha=alpha, rounds=finer, seed=seed)
+        return _bootstrap(sample, alpha=alpha, rounds=finer, seed=seed)
     return estimate
 
 
@@ -212,12 +212,12 @@ class Resampled:
     resamples: int
 
 
-def bootstrap(sample: Sample, *, alpha: float, rounds: int, seed: int) -> Resampled:
+def _bootstrap(sample: Sample, *, alpha: float, rounds: int, seed: int) -> Resampled:
     """The interval and the two-sided p-value, which is at most `alpha` just when the interval excludes 0.
 
     Both count the observed data as one more resample (Davison and Hinkley, 1997), so p is never 0.
     """
-    means = np.concatenate([resampled_means(sample, (seed, number)) for number in range(rounds)])
+    means = np.concatenate([_resampled_means(sample, (seed, number)) for number in range(rounds)])
     means[np.abs(means) <= RELATIVE_DUST] = 0.0
     means.sort()
     tail = min(int(np.count_nonzero(means <= 0)), int(np.count_nonzero(means >= 0)))
@@ -231,7 +231,7 @@ def bootstrap(sample: Sample, *, alpha: float, rounds: int, seed: int) -> Resamp
     )
 
 
-def resampled_means(sample: Sample, seed: tuple[int, int]) -> Floats:
+def _resampled_means(sample: Sample, seed: tuple[int, int]) -> Floats:
     """One round of changes, each from as many units as the sample has, drawn with replacement."""
     if whole := sample.series.whole_run:
         return whole.resampled_changes(Draws(sample.series.unit_numbers(), seed)) / sample.scale
@@ -255,13 +255,13 @@ def holm(p_values: Sequence[float]) -> list[float]:
     return adjusted
 
 
-def joint(p_values: Sequence[float], angles: Floats) -> list[float]:
+def _joint(p_values: Sequence[float], angles: Floats) -> list[float]:
     """Step-down adjusted p-values that count each comparison only by what it adds to the others.
 
     Holm's method bounds the chance that any comparison is extreme by the sum of their chances. Here each adds
     only the chance that it is extreme while the most similar one before it is not (Hunter, 1976). So a copy
     adds nothing, and an unrelated comparison adds what it does under Holm's. This bounds from above the
-    adjustment that Westfall and Young (1993) find by resampling. `angles` is from `angles_between`.
+    adjustment that Westfall and Young (1993) find by resampling. `angles` is from `_angles_between`.
     """
     order = sorted(range(len(p_values)), key=p_values.__getitem__)
     # Each comparison's distance from the nearest of those with a larger p-value.
@@ -269,12 +269,12 @@ def joint(p_values: Sequence[float], angles: Floats) -> list[float]:
     adjusted, highest = [1.0] * len(p_values), 0.0
     for rank, index in enumerate(order):
         if highest < 1:
-            highest = max(highest, p_values[index] * effective_count(p_values[index], gaps[rank:]))
+            highest = max(highest, p_values[index] * _effective_count(p_values[index], gaps[rank:]))
         adjusted[index] = min(1.0, highest)
     return adjusted
 
 
-def effective_count(p_value: float, gaps: Sequence[float]) -> float:
+def _effective_count(p_value: float, gaps: Sequence[float]) -> float:
     """How many independent comparisons one more than `gaps` are worth, by the bound of Efron (1997)."""
     z = -_NORMAL.inv_cdf(min(p_value, 0.5) / 2)
     scale = 4 * _NORMAL.pdf(z) / z / min(p_value, 0.5)
@@ -283,7 +283,7 @@ def effective_count(p_value: float, gaps: Sequence[float]) -> float:
     )
 
 
-def angles_between(samples: Sequence[Sample]) -> Floats:
+def _angles_between(samples: Sequence[Sample]) -> Floats:
     """For each two comparisons, 0 if they move as one, up to a right angle if they are unrelated.
 
     It is the arc cosine of their correlation, less two standard errors, since a few examples often look

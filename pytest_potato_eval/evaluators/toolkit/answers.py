@@ -107,7 +107,7 @@ def single(reading: Reading, side: str, *, with_thinking: bool = False) -> Any:
     return value
 
 
-def mentions_thinking(wanted: Any) -> bool:
+def _mentions_thinking(wanted: Any) -> bool:
     """Whether a substring or a pattern is about the thinking itself, which must then be left in."""
     return has_thinking_mark(as_text(wanted).replace("\\", ""))
 
@@ -143,7 +143,7 @@ class ReadsOutput(Builtin):
         """The answer in which to look for a substring or a pattern."""
         if type(outputs) is str and not (self.output_key or has_thinking_mark(outputs)):
             return outputs
-        return single(self._output(outputs), "output", with_thinking=mentions_thinking(wanted))
+        return single(self._output(outputs), "output", with_thinking=_mentions_thinking(wanted))
 
 
 @dataclass(eq=False, kw_only=True)
@@ -183,7 +183,7 @@ class ComparesAnswers(ReadsBoth):
         if name and not self.reference_key:
             reference = _narrowed(reference, name, "reference")
         wanted = single(reference, "reference", with_thinking=self.searches)
-        answer = single(output, "output", with_thinking=self.searches and mentions_thinking(wanted))
+        answer = single(output, "output", with_thinking=self.searches and _mentions_thinking(wanted))
         result = self._compare(answer, self._alternatives(wanted, answer))
         if len(output.messages) > 1 and (turns := reference.turns()):
             return self._by_turn(output.turns(), turns, result)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from pytest_potato_eval.errors import ConflictError, NotFoundError, PotatoEvalError, did_you_mean
 from pytest_potato_eval.files.rows import read_rows
-from pytest_potato_eval.files.tables import column_key
+from pytest_potato_eval.files.tables import column_key, find_column
 from pytest_potato_eval.store import Store
 from pytest_potato_eval.store.collections import TypedCollection
 from pytest_potato_eval.store.documents import one_of, typed
@@ -193,15 +193,12 @@ def _side(winner: str, left: str, right: str, layout: _VoteColumns) -> str:
 
 @functools.lru_cache(maxsize=64)
 def _layout(columns: tuple[str, ...]) -> _VoteColumns:
-    present = {column_key(str(column)): column for column in columns}
-
-    def find(*names: str) -> str | None:
-        return next((present[key] for key in map(column_key, names) if key in present), None)
-
     for sides in _SIDES:
-        left, right, winner = map(find, (*sides, "winner"))
+        left, right, winner = (find_column(columns, [name]) for name in (*sides, "winner"))
         if left and right and winner:
-            return _VoteColumns(left, right, winner, find(*_ITEM), find(*_VOTER))
+            return _VoteColumns(
+                left, right, winner, find_column(columns, _ITEM), find_column(columns, _VOTER)
+            )
     raise _RowError(
         "a vote needs left, right and winner, and this has "
         f"{one_line(', '.join(map(str, columns)), 100) or 'no fields'}"

@@ -40,7 +40,7 @@ _SUGGESTED = 5
 
 @api.get("/leaderboard")
 def show_leaderboard() -> ResponseReturnValue:
-    return cached_leaderboard(requested_votes()).to_json()
+    return _cached_leaderboard(_requested_votes()).to_json()
 
 
 @api.get("/suggest_pairs")
@@ -48,23 +48,23 @@ def suggest() -> ResponseReturnValue:
     strategy, limit = request.args.get("strategy", STRATEGIES[0]), request.args.get("limit", "10")
     if not (limit.isdecimal() and len(limit) < 10 and int(limit)):
         raise PotatoEvalError(f"The limit must be a whole number from 1, not {limit!r:.60}.")
-    pairs = suggest_pairs(viewer().store, requested_votes(), strategy)[: int(limit)]
+    pairs = suggest_pairs(viewer().store, _requested_votes(), strategy)[: int(limit)]
     return {"strategy": strategy, "pairs": [pair._asdict() for pair in pairs]}
 
 
 @api.get("/preferences")
 def export_preferences() -> ResponseReturnValue:
-    found = preferences(viewer().store, requested_votes())
+    found = preferences(viewer().store, _requested_votes())
     response = as_json_lines(found.rows)
     response.headers["X-Skipped-Pairs"] = found.skipped.total()
     return response
 
 
-def requested_votes() -> list[Vote]:
+def _requested_votes() -> list[Vote]:
     return stored_votes(viewer().store, request.args.getlist("source"))
 
 
-def cached_leaderboard(votes: Sequence[Vote]) -> Leaderboard:
+def _cached_leaderboard(votes: Sequence[Vote]) -> Leaderboard:
     return viewer().cache.get(("leaderboard", digest(votes)), 0, lambda: leaderboard(votes))
 
 
@@ -96,7 +96,7 @@ pages.record(lambda setup: setup.app.extensions.update(bouts=_Bouts()))
 
 @pages.get("")
 def page() -> str:
-    store, votes = viewer().store, requested_votes()
+    store, votes = viewer().store, _requested_votes()
     experiments = {experiment.id: experiment for experiment in store.experiments.list()}
     strategy = request.args.get("strategy", STRATEGIES[0])
     pairs = suggest_pairs(store, votes, strategy)
@@ -104,7 +104,7 @@ def page() -> str:
     first, second = next(votable, (*experiments, "", "")[:2])
     return render_template(
         "arena.html",
-        board=cached_leaderboard(votes),
+        board=_cached_leaderboard(votes),
         sources=Counter(vote.source for vote in stored_votes(store)),
         experiments=experiments,
         tags=store.experiments.tags(),

@@ -57,7 +57,7 @@ def delete(name: str) -> ResponseReturnValue:
 @api.get("/<name>/examples")
 def list_examples(name: str) -> Response:
     is_empty = not viewer().store.dataset(name).versions and request.args.get("as_of") in (None, "", "latest")
-    examples = [] if is_empty else _selected(name, requested_version(name).version_id)
+    examples = [] if is_empty else _selected(name, _requested_version(name).version_id)
     return Response(json_array(map(Example.to_json, examples)), mimetype="application/json")
 
 
@@ -100,7 +100,7 @@ def tag_version(name: str) -> ResponseReturnValue:
 
 @api.get("/<name>/export")
 def export(name: str) -> Response:
-    version, format = requested_version(name).version_id, request.args.get("format") or "sft"
+    version, format = _requested_version(name).version_id, request.args.get("format") or "sft"
     if (form := request.args.get("form") or "plain") not in ("plain", "chat", "trl"):
         raise PotatoEvalError(f"Unknown form {form!r}. Use plain, chat or trl.")
     exported = datasets.export(_selected(name, version), format, chat=form == "chat", trl=form == "trl")
@@ -123,8 +123,8 @@ def page(name: str) -> str:
     dataset = viewer().store.dataset(name)
     if not dataset.versions:
         return render_template("dataset.html", dataset=dataset, version=None)
-    version = requested_version(name)
-    contents = contents_of(name, version)
+    version = _requested_version(name)
+    contents = _contents_of(name, version)
     try:
         found, problem = _chosen(contents), ""
     except PotatoEvalError as error:  # Show a mistyped filter's error beside its form.
@@ -143,8 +143,8 @@ def page(name: str) -> str:
 
 @pages.get("/dataset/<name>/example/<int:position>")
 def example(name: str, position: int) -> str:
-    version = requested_version(name)
-    examples = contents_of(name, version).examples
+    version = _requested_version(name)
+    examples = _contents_of(name, version).examples
     if position >= len(examples):
         raise NotFoundError(f"{name}@{version.version_id} has only {plural(len(examples), 'example')}.")
     return render_template(
@@ -155,11 +155,11 @@ def example(name: str, position: int) -> str:
 @pages.get("/dataset/<name>/diff")
 def diff(name: str) -> str:
     store = viewer().store
-    dataset, after = store.dataset(name), requested_version(name)
+    dataset, after = store.dataset(name), _requested_version(name)
     ids = [version.version_id for version in dataset.versions]
     previous = ids[max(ids.index(after.version_id) - 1, 0)]
     before = store.version(name, request.args.get("from") or previous)
-    changes = changes_between(name, before, after)
+    changes = _changes_between(name, before, after)
     kinds: dict[str, Sequence[Any]] = {
         "changed": changes.changed,
         "added": changes.added,
@@ -232,21 +232,21 @@ class Contents:
         ]
 
 
-def requested_version(name: str) -> DatasetVersion:
+def _requested_version(name: str) -> DatasetVersion:
     return viewer().store.version(name, request.args.get("as_of") or "latest")
 
 
-def contents_of(name: str, version: DatasetVersion) -> Contents:
+def _contents_of(name: str, version: DatasetVersion) -> Contents:
     return viewer().cache.get(
         ("contents", name, _identity(version)), version.example_count, lambda: Contents(name, version)
     )
 
 
-def changes_between(name: str, before: DatasetVersion, after: DatasetVersion) -> datasets.Changes:
+def _changes_between(name: str, before: DatasetVersion, after: DatasetVersion) -> datasets.Changes:
     return viewer().cache.get(
         ("changes", name, _identity(before), _identity(after)),
         max(before.example_count, after.example_count),
-        lambda: datasets.diff(contents_of(name, before).examples, contents_of(name, after).examples),
+        lambda: datasets.diff(_contents_of(name, before).examples, _contents_of(name, after).examples),
     )
 
 

@@ -156,7 +156,7 @@ def page(experiment_id: str) -> str:
 
     def read() -> tuple[cached_results.Judged, PagedExamples]:
         judged = cached_results.judge(experiment, refs)
-        return judged, list_examples(judged, _baseline_to_list(judged))
+        return judged, _list_examples(judged, _baseline_to_list(judged))
 
     judged, listing = result_or_waiting_page([experiment], read)
     return render_template(
@@ -185,10 +185,10 @@ def example(experiment_id: str, position: int) -> str:
     rows = judged.own.rows
     if position >= len(rows):
         raise NotFoundError(f"This experiment has only {plural(len(rows), 'example')}.")
-    baseline, by = next(iter(judged.baselines), None), ranked_by(judged.verdict)
+    baseline, by = next(iter(judged.baselines), None), _ranked_by(judged.verdict)
     standing = next(s for s in judged.standings(baseline, by) if s.row.id == rows[position].id)
     repeat = request.args.get("repeat", type=lambda text: int(text) - 1)
-    view = view_of(standing, judged, baseline, by, repeat=repeat, limit=SHOWN_IN_FULL)
+    view = _view_of(standing, judged, baseline, by, repeat=repeat, limit=SHOWN_IN_FULL)
     return render_template(
         "example.html", experiment=experiment, baseline=baseline, view=view, limit=SHOWN_IN_FULL
     )
@@ -227,7 +227,7 @@ def compare() -> str:
         judged, table = cached_results.judge_with_table(chosen)
         asked = request.args.get("candidate")  # Else the first that failed, else the first.
         listed = min(judged, key=lambda each: (each.verdict.experiment.id != asked, not each.verdict.failed))
-        return judged, list_examples(listed, listed.baselines[0]), table
+        return judged, _list_examples(listed, listed.baselines[0]), table
 
     judged, listing, table = result_or_waiting_page(chosen, read)
     return render_template(
@@ -284,9 +284,9 @@ class PagedExamples:
     counts: dict[str, int]
 
 
-def list_examples(judged: Judged, baseline: Baseline | None) -> PagedExamples:
+def _list_examples(judged: Judged, baseline: Baseline | None) -> PagedExamples:
     """List examples by the query's `metric`, `q` (text in the id or inputs), `show` (a kind) and `page`."""
-    results, by = judged.own, ranked_by(judged.verdict)
+    results, by = judged.own, _ranked_by(judged.verdict)
     found = judged.standings(baseline, by)
     if text := request.args.get("q", "").strip().casefold():
         found = [standing for standing in found if text in results.searchable[standing.row.id]]
@@ -296,13 +296,13 @@ def list_examples(judged: Judged, baseline: Baseline | None) -> PagedExamples:
         verdict=judged.verdict,
         baseline=baseline,
         page=page,
-        views=[(results.positions[s.row.id], view_of(s, judged, baseline, by)) for s in page.items],
+        views=[(results.positions[s.row.id], _view_of(s, judged, baseline, by)) for s in page.items],
         total=len(found),
         counts={kind: len(members) for kind, members in kinds.items()},
     )
 
 
-def ranked_by(verdict: Verdict) -> list[MetricSpec]:
+def _ranked_by(verdict: Verdict) -> list[MetricSpec]:
     if not (key := request.args.get("metric")):
         return ranking.metrics_to_rank_by(verdict)
     metrics = {metric.key: metric for metric in verdict.experiment.metrics}
@@ -311,7 +311,7 @@ def ranked_by(verdict: Verdict) -> list[MetricSpec]:
     return [metrics[key]]
 
 
-def view_of(
+def _view_of(
     standing: ranking.Standing,
     judged: Judged,
     baseline: Baseline | None,

@@ -42,10 +42,10 @@ _TOP, _BOTTOM = 8, 92  # Per cent of the drawing's height, which leaves room for
 
 @pages.get("/")
 def page() -> str:
-    return render()
+    return _render()
 
 
-def render(run_problem: str = "") -> str:
+def _render(run_problem: str = "") -> str:
     """Render the overview. `run_problem` is an error to show in the form that starts a run."""
     if not viewer().project.config.datasets_enabled:
         return render_template("overview.html", enabled=False)
@@ -113,7 +113,7 @@ def start() -> ResponseReturnValue:
     try:
         job = viewer().jobs.add(prepare(viewer().project, _scoring()))
     except PotatoEvalError as error:
-        return render(run_problem=str(error)), status_of(error)
+        return _render(run_problem=str(error)), status_of(error)
     job.start()
     return redirect(url_for(".progress", experiment_id=job.experiment.id), 303)
 

@@ -25,7 +25,7 @@ def list_proposals() -> ResponseReturnValue:
 
 @api.post("")
 def propose() -> ResponseReturnValue:
-    return propose_rewrite(json_body("experiment").required("experiment", str)).to_json(), 201
+    return _propose_rewrite(json_body("experiment").required("experiment", str)).to_json(), 201
 
 
 @api.get("/<proposal_id>")
@@ -45,7 +45,7 @@ def reject(proposal_id: str) -> ResponseReturnValue:
     return proposals.reject(viewer().store, proposal_id, reason).to_json()
 
 
-def propose_rewrite(experiment_id: str) -> PromptDiff:
+def _propose_rewrite(experiment_id: str) -> PromptDiff:
     """Ask the model to rewrite the prompt of the experiment's suite, and store the proposal."""
     project = viewer().project
     experiment = project.store.experiments.get(experiment_id)
@@ -77,7 +77,7 @@ def proposal_page(proposal_id: str) -> str:
 
 @pages.post("/prompts")
 def propose_form() -> ResponseReturnValue:
-    return _to_page(propose_rewrite(request.form.get("experiment", "")))
+    return _to_page(_propose_rewrite(request.form.get("experiment", "")))
 
 
 @pages.post("/prompts/<proposal_id>/approve")

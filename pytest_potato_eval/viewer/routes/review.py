@@ -117,7 +117,7 @@ def _after_the_task(example: Example) -> Any:
 
 @panels.post("/admin/eval/assignment/form")
 def assignment_form() -> ResponseReturnValue:
-    paused = pause_or_resume(request.form.get("action", ""))
+    paused = _pause_or_resume(request.form.get("action", ""))
     flash(
         "Assignment is paused. Instances already assigned can still be saved."
         if paused
@@ -185,7 +185,7 @@ def ingested_traces() -> ResponseReturnValue:
 
 @api.post("/eval/assignment")
 def assignment() -> ResponseReturnValue:
-    return jsonify(paused=pause_or_resume(json_body("action").required("action", str)))
+    return jsonify(paused=_pause_or_resume(json_body("action").required("action", str)))
 
 
 @api.get("/iaa")
@@ -198,7 +198,7 @@ def annotators() -> ResponseReturnValue:
     return jsonify(annotators=annotation_status.annotators(Queue(viewer().project)))
 
 
-def pause_or_resume(action: str) -> bool:
+def _pause_or_resume(action: str) -> bool:
     """Apply the action, and return whether assignment is now paused."""
     if action not in ("pause", "resume"):
         raise PotatoEvalError(f'The action must be "pause" or "resume", not {action!r:.60}.')

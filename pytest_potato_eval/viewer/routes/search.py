@@ -22,7 +22,7 @@ pages = Blueprint("search", __name__, url_prefix="/search")
 _TEXTS = ("query", "anchor_id", "slice")
 
 
-def vectors() -> Vectors:
+def _vectors() -> Vectors:
     """The app's vectors. They are made at the first search, since most projects have no embedding source."""
     if "vectors" not in current_app.extensions:
         current_app.extensions.setdefault("vectors", Vectors(viewer().project))
@@ -33,7 +33,7 @@ def vectors() -> Vectors:
 @api.post("/search")
 def search() -> ResponseReturnValue:
     wanted, _ = _read()
-    return jsonify(results=searching.find(vectors(), wanted))
+    return jsonify(results=searching.find(_vectors(), wanted))
 
 
 @api.get("/slices")
@@ -44,7 +44,7 @@ def list_slices() -> ResponseReturnValue:
 @api.post("/slices")
 def save_slice() -> ResponseReturnValue:
     wanted, body = _read("name")
-    return jsonify(searching.save_slice(vectors(), body.required("name", str), wanted)), 201
+    return jsonify(searching.save_slice(_vectors(), body.required("name", str), wanted)), 201
 
 
 @api.delete("/slices/<name>")
@@ -59,7 +59,7 @@ def to_dataset() -> ResponseReturnValue:
     wanted, body = _read("dataset", "duplicate_at")
     given = json_value().get("duplicate_at")
     cosine = searching.DUPLICATE_AT if given is None else given
-    curated, repeats = searching.send_to_dataset(vectors(), body.required("dataset", str), wanted, cosine)
+    curated, repeats = searching.send_to_dataset(_vectors(), body.required("dataset", str), wanted, cosine)
     return jsonify(curated.to_json() | {"near_duplicates": repeats}), 201
 
 
@@ -76,7 +76,7 @@ def page() -> ResponseReturnValue:
     hits, problem, status = None, None, 200
     if any(map(request.args.get, _TEXTS)):
         try:
-            hits = searching.find(vectors(), _search())
+            hits = searching.find(_vectors(), _search())
         except PotatoEvalError as error:
             problem, status = str(error), status_of(error)
     slices = searching.slices(viewer().store)
@@ -86,7 +86,7 @@ def page() -> ResponseReturnValue:
 @pages.post("/save")
 def save() -> ResponseReturnValue:
     name = request.form.get("name", "").strip()
-    searching.save_slice(vectors(), name, _search())
+    searching.save_slice(_vectors(), name, _search())
     flash(f"Saved the slice {name}. New traces that are similar enough will join it.")
     return redirect(url_for(".page", slice=name), 303)
 
@@ -101,7 +101,7 @@ def delete() -> ResponseReturnValue:
 def send() -> ResponseReturnValue:
     require_datasets()
     name = request.form.get("dataset", "").strip()
-    curated, repeats = searching.send_to_dataset(vectors(), name, _search())
+    curated, repeats = searching.send_to_dataset(_vectors(), name, _search())
     flash(" ".join([*curated.lines(), f"Left out {plural(len(repeats), 'near-duplicate')}."]))
     return redirect(url_for("datasets.page", name=name), 303)
 
