@@ -16,7 +16,7 @@ from pytest_potato_eval.llm.cache import Cache
 from pytest_potato_eval.llm.config import ModelSettings, read_config
 from pytest_potato_eval.llm.endpoints import endpoint_for
 from pytest_potato_eval.llm.prompts import FRAME, RETRY, Prompt, build_prompt
-from pytest_potato_eval.llm.replies import Completion, Spending, UnusableReplyError, read_object
+from pytest_potato_eval.llm.replies import ClientUsage, Completion, UnusableReplyError, read_object
 from pytest_potato_eval.text import one_line
 
 # Returns what is wrong with an answer that its schema allows, or None.
@@ -28,7 +28,7 @@ _NEVER_CUT_BYTES = 2000  # No server's default context is too small for this.
 @dataclass(frozen=True)
 class ValidAnswer:
     value: dict[str, Any]
-    usage: Spending
+    usage: ClientUsage
 
 
 class ModelClient:
@@ -103,8 +103,10 @@ class ModelClient:
             request.append("read whole")  # An entry without this mark may be the answer to a cut prompt.
         if (cached := self._cache.get(request)) is not None:
             with contextlib.suppress(UnusableReplyError):
-                return ValidAnswer(_accept(Completion(json.dumps(cached)), prompt, check), Spending(cached=1))
-        usage, problem = Spending(), ""
+                return ValidAnswer(
+                    _accept(Completion(json.dumps(cached)), prompt, check), ClientUsage(cached=1)
+                )
+        usage, problem = ClientUsage(), ""
         for _ in range(2):
             reply = self._complete(prompt)
             usage += reply.usage

@@ -16,10 +16,10 @@ from pytest_potato_eval.errors import MissingExtraError, ModelError, PotatoEvalE
 from pytest_potato_eval.llm.cache import Cache
 from pytest_potato_eval.llm.config import ModelSettings, read_config
 from pytest_potato_eval.llm.endpoints import PADDING, OpenAIEndpoint, RejectedError, endpoint_for
-from pytest_potato_eval.llm.replies import Spending
+from pytest_potato_eval.llm.replies import ClientUsage
 from pytest_potato_eval.text import one_line
 
-Vectors = tuple[list[list[float]], Spending]
+Vectors = tuple[list[list[float]], ClientUsage]
 
 _IN_PARTS = {"long_texts": "in parts"}  # In the settings, so that scores of cut texts are not reused.
 _NEVER_CUT_BYTES = 400  # The smallest common models read 128 tokens.
@@ -83,15 +83,15 @@ class EndpointEmbedder:
     def embed(self, texts: Sequence[str]) -> Vectors:
         requests = {text: [*self.source(), text] for text in texts}
         known = {text: vector for text, request in requests.items() if (vector := self._cache.get(request))}
-        spent = [Spending(cached=len(known))]
+        spent = [ClientUsage(cached=len(known))]
         if missing := [text for text in requests if text not in known]:
             vectors = _embed_whole(missing, lambda parts: self._embed_uncut(parts, spent))
             for text, vector in zip(missing, vectors, strict=True):
                 known[text] = as_vector(vector)
                 self._cache.put(requests[text], known[text])
-        return [as_vector(known[text]) for text in texts], sum(spent, Spending())
+        return [as_vector(known[text]) for text in texts], sum(spent, ClientUsage())
 
-    def _embed_uncut(self, texts: Sequence[str], spent: list[Spending]) -> list[list[float] | None]:
+    def _embed_uncut(self, texts: Sequence[str], spent: list[ClientUsage]) -> list[list[float] | None]:
         """Each text's vector, or None if adding to the text does not move it, as the server cut it."""
         sent, paid = self._endpoint.embed(texts)
         spent.append(paid)
@@ -134,7 +134,7 @@ class LocalEmbedder:
 
     def embed(self, texts: Sequence[str]) -> Vectors:
         with _local_lock:
-            return _embed_whole(texts, self._embed_uncut), Spending()
+            return _embed_whole(texts, self._embed_uncut), ClientUsage()
 
     def _embed_uncut(self, texts: Sequence[str]) -> list[Any]:
         """Each text's vector, or None if it has more tokens than the model reads."""

@@ -20,7 +20,7 @@ from urllib.parse import parse_qsl, urlsplit
 from pytest_potato_eval.errors import MissingExtraError, ModelError
 from pytest_potato_eval.llm.config import EndpointConfig
 from pytest_potato_eval.llm.prompts import Prompt, wire_schema
-from pytest_potato_eval.llm.replies import Completion, Spending
+from pytest_potato_eval.llm.replies import ClientUsage, Completion
 from pytest_potato_eval.text import one_line
 
 _NO_KEY = "no-key"  # Given none, an SDK would send its vendor's key from the environment.
@@ -103,7 +103,7 @@ class Endpoint(abc.ABC):
             return dataclasses.replace(reply, usage=reply.usage + paid)
         return reply
 
-    def _check_read_whole(self, prompt: Prompt, tokens: int) -> Spending:
+    def _check_read_whole(self, prompt: Prompt, tokens: int) -> ClientUsage:
         """Raise a ModelError if the server cut the prompt, of which it counted `tokens`.
 
         We lack its tokenizer, so we send a longer prompt: a server that cuts counts the same again. That
@@ -112,11 +112,11 @@ class Endpoint(abc.ABC):
         text = f"{prompt.system} {prompt.user}"
         is_suspect = len(text) > 6 * tokens or any(abs(tokens - 2**power) <= 8 for power in range(9, 21))
         if not is_suspect and self.config.endpoint_type != "ollama":
-            return Spending()
+            return ClientUsage()
         try:
             paid = self._reply(dataclasses.replace(prompt, user=prompt.user + PADDING), 16).usage
         except RejectedError:  # A server that refuses a long prompt does not cut it.
-            paid = Spending()
+            paid = ClientUsage()
         if abs(paid.input_tokens - tokens) <= 2 or len(text.split()) > 2 * max(tokens, paid.input_tokens):
             raise ModelError(
                 f"the {self.config.endpoint_type} endpoint cut a prompt of {len(text):,} characters to "
@@ -233,10 +233,10 @@ def _error_inside(response: Any) -> Any:
     return next(filter(None, (getattr(part, "error", None) for part in parts)), None)
 
 
-def _usage(response: Any, input_name: str, output_name: str) -> Spending:
+def _usage(response: Any, input_name: str, output_name: str) -> ClientUsage:
     counts = [getattr(getattr(response, "usage", None), name, 0) for name in (input_name, output_name)]
     input_tokens, output_tokens = (count if isinstance(count, int) else 0 for count in counts)
-    return Spending(input_tokens, output_tokens, calls=1)
+    return ClientUsage(input_tokens, output_tokens, calls=1)
 
 
 def _read_blocks(blocks: list[Any]) -> tuple[str, str]:
@@ -292,7 +292,7 @@ class OpenAIEndpoint(Endpoint):
         text = self.config.redact(content or choice.message.refusal or "")
         return Completion(text, _usage(response, "prompt_tokens", "completion_tokens"), problem)
 
-    def embed(self, texts: Sequence[str]) -> tuple[list[list[float]], Spending]:
+    def embed(self, texts: Sequence[str]) -> tuple[list[list[float]], ClientUsage]:
         request = {"model": self.config.embedding_model, "input": list(texts), "encoding_format": "float"}
         try:
             response = self._call_sdk(lambda: self.client.embeddings.create(**request))

@@ -96,7 +96,7 @@ class UnusableReplyError(ModelError):
 
 
 @dataclass(frozen=True)
-class Spending:
+class ClientUsage:
     """The tokens and calls that were paid for, and the number of answers that came from the cache."""
 
     input_tokens: int = 0
@@ -104,8 +104,8 @@ class Spending:
     calls: int = 0
     cached: int = 0
 
-    def __add__(self, other: Spending) -> Spending:
-        return Spending(
+    def __add__(self, other: ClientUsage) -> ClientUsage:
+        return ClientUsage(
             self.input_tokens + other.input_tokens,
             self.output_tokens + other.output_tokens,
             self.calls + other.calls,
@@ -118,7 +118,7 @@ class Completion:
     """One reply. `problem` says why it cannot be used, whatever its text: it was cut off, or refused."""
 
     text: str
-    usage: Spending = Spending(calls=1)
+    usage: ClientUsage = ClientUsage(calls=1)
     problem: str = ""
 
 

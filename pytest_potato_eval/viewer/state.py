@@ -30,7 +30,7 @@ API_PREFIX = "/datasets/api"
 
 
 @dataclass
-class _Slot:
+class _Cached:
     weight: int
     lock: threading.Lock = field(default_factory=threading.Lock)
     value: Any = None
@@ -44,12 +44,12 @@ class BoundedCache:
 
     def __init__(self, capacity: int = CAPACITY) -> None:
         self._capacity = capacity
-        self._entries: OrderedDict[Hashable, _Slot] = OrderedDict()
+        self._entries: OrderedDict[Hashable, _Cached] = OrderedDict()
         self._lock = threading.Lock()
 
     def get(self, key: Hashable, examples: int, build: Callable[[], _Value]) -> _Value:
         with self._lock:
-            entry = self._entries.setdefault(key, _Slot(max(examples, _MIN_WEIGHT)))
+            entry = self._entries.setdefault(key, _Cached(max(examples, _MIN_WEIGHT)))
             self._entries.move_to_end(key)
             self._evict()
         with entry.lock:

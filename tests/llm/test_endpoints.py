@@ -14,7 +14,7 @@ from pytest_potato_eval.llm.client import ModelClient
 from pytest_potato_eval.llm.config import read_config
 from pytest_potato_eval.llm.endpoints import endpoint_for
 from pytest_potato_eval.llm.prompts import object_schema
-from pytest_potato_eval.llm.replies import Spending
+from pytest_potato_eval.llm.replies import ClientUsage
 from pytest_potato_eval.records import Failure
 from pytest_potato_eval.runner.outages import is_outage, is_rate_limit
 from tests.llm.server import KEY, Drop, Hang, Raw, Status, Text
@@ -38,7 +38,7 @@ def ask(client, text="an answer", **options):
 def test_the_openai_wire(server, kind):
     server.script(GOOD)
     answer = ask(connect(server, kind, max_tokens=50))
-    assert (answer.value, answer.usage) == (GOOD, Spending(100, 20, calls=1))
+    assert (answer.value, answer.usage) == (GOOD, ClientUsage(100, 20, calls=1))
     (request,) = server.requests
     assert request.headers["authorization"] == f"Bearer {KEY}"
     assert [request.body[key] for key in ("model", "temperature", "max_tokens")] == ["judge-1", 0, 50]
@@ -52,7 +52,7 @@ def test_the_openai_wire(server, kind):
 
 def test_the_anthropic_wire(server):
     server.script(GOOD, GOOD)
-    assert ask(connect(server, "anthropic")).usage == Spending(100, 20, calls=1)
+    assert ask(connect(server, "anthropic")).usage == ClientUsage(100, 20, calls=1)
     ask(connect(server, "anthropic", temperature=0.3, structured_output=False))
     first, second = server.requests
     assert first.path == "/v1/messages"
@@ -223,7 +223,7 @@ def test_a_rerun_pays_nothing_until_something_changes(server, tmp_path):
     server.default = GOOD
     ask(connect(server, cache_dir=tmp_path))
     again = ask(connect(server, cache_dir=tmp_path, api_key="sk-rotated-key", timeout=5))
-    assert (again.value, again.usage, len(server.requests)) == (GOOD, Spending(cached=1), 1)
+    assert (again.value, again.usage, len(server.requests)) == (GOOD, ClientUsage(cached=1), 1)
     changes = [{"model": "judge-2"}, {"temperature": 1}, {"max_tokens": 9}, {"cache": False}]
     for change in changes:
         assert ask(connect(server, cache_dir=tmp_path, **change)).usage.calls == 1

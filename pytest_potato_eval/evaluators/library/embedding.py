@@ -17,7 +17,7 @@ from pytest_potato_eval.evaluators.toolkit.builtin import TRUSTED
 from pytest_potato_eval.evaluators.toolkit.judging import UsesModel
 from pytest_potato_eval.llm import ModelSettings
 from pytest_potato_eval.llm.embeddings import EndpointEmbedder, LocalEmbedder, Vectors, as_vector
-from pytest_potato_eval.llm.replies import Spending
+from pytest_potato_eval.llm.replies import ClientUsage
 from pytest_potato_eval.text import as_text, shown
 
 
@@ -36,7 +36,7 @@ class _FunctionEmbedder:
                     "embed_fn gave one vector to two long texts that end differently, so it cuts them. "
                     "Have it embed a long text in parts, or use `model`, which does."
                 )
-        return vectors, Spending()
+        return vectors, ClientUsage()
 
 
 def _differ_only_late(*texts: str) -> bool:

@@ -21,7 +21,7 @@ from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.llm import ModelSettings
 from pytest_potato_eval.llm.client import Check, ModelClient
 from pytest_potato_eval.llm.prompts import object_schema
-from pytest_potato_eval.llm.replies import Spending
+from pytest_potato_eval.llm.replies import ClientUsage
 from pytest_potato_eval.outputs.calls import ToolCall
 from pytest_potato_eval.outputs.reading import NoAnswerError, Reading, less_thinking, read, read_json
 from pytest_potato_eval.outputs.streams import drain
@@ -84,7 +84,7 @@ class JudgedOutput:
     inputs: Any
     metadata: Mapping[str, Any]
     repeat: int
-    spent: list[Spending] = field(default_factory=list)
+    spent: list[ClientUsage] = field(default_factory=list)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -143,7 +143,7 @@ class Judge(UsesModel, ReadsOutput):
             result = self._judge(case)
         except NoAnswerError as absence:
             result = self._verdict(False, str(absence))
-        usage = dataclasses.asdict(sum(case.spent, Spending()))
+        usage = dataclasses.asdict(sum(case.spent, ClientUsage()))
         return dataclasses.replace(result, metadata={**result.metadata, "usage": usage})
 
     @abc.abstractmethod
