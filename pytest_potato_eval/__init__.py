@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from pytest_potato_eval.runner.targets import TargetResult
     from pytest_potato_eval.store import Store
 
-__version__ = "0.2.0"
 __all__ = ["EvaluationResult", "Example", "PotatoEvalError", "Store", "TargetResult", "hookimpl", "run_suite"]
 
 _HOMES = {

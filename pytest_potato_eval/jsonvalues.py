@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 import enum
-import gc
 import hashlib
 import json
 import math
-from collections.abc import Iterator, Mapping, Set
-from contextlib import contextmanager
+from collections.abc import Mapping, Set
 from typing import Any
 
 from pytest_potato_eval.errors import PotatoEvalError
@@ -64,18 +62,6 @@ def is_plain(value: Any) -> bool:
     if kind is list:
         return all(map(is_plain, value))
     return value is None or kind in (str, bool, int) or (isinstance(value, float) and math.isfinite(value))
-
-
-@contextmanager
-def gc_paused() -> Iterator[None]:
-    """Pause the garbage collector while building many JSON values. They hold no cycles for it to find."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 class UnknownFieldError(PotatoEvalError):

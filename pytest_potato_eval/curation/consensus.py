@@ -8,16 +8,14 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from pytest_potato_eval.curation.schemes import Scheme, Value, plain_number
-from pytest_potato_eval.curation.stored_labels import Label
+from pytest_potato_eval.curation.labels import Label, Scheme, Value, plain_number
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
-from pytest_potato_eval.jsonvalues import gc_paused
 
 METHODS = ("majority", "dawid_skene")
 _DIGITS = 6
 
 
-class Answer(NamedTuple):
+class AgreedLabel(NamedTuple):
     label: Value
     confidence: float
     """Under Dawid-Skene the label's probability; otherwise its share of the votes."""
@@ -33,7 +31,7 @@ class Answer(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class Consensus:
     method: str
-    answers: dict[str, Answer]
+    answers: dict[str, AgreedLabel]
     counts: dict[str, int]
     """How many labels each annotator gave."""
     reliability: dict[str, float]
@@ -63,21 +61,20 @@ def check_method(method: Any) -> str:
 def find_consensus(labels: Sequence[Label], scheme: Scheme, method: str = "majority") -> Consensus:
     """Compute each item's label. `method` applies to choices; numbers use the median, text the majority."""
     check_method(method)
-    with gc_paused():
-        votes: dict[str, dict[Value, int]] = {}
-        for label in labels:
-            tally = votes.setdefault(label.item, {})
-            tally[label.value] = tally.get(label.value, 0) + 1
-        # Break ties in a fixed order, so that shuffling a file's rows cannot change the result.
-        given = {label.value for label in labels}
-        order = [*(c for c in scheme.choices if c in given), *sorted(given - set(scheme.choices), key=str)]
-        if labels and method == "dawid_skene" and scheme.type == "choice":
-            return _by_dawid_skene(labels, votes, order)
-        ranks = numbered(order)
-        is_number = scheme.type == "number"
-        answers = {item: _median(t) if is_number else _majority(t, ranks) for item, t in votes.items()}
-        counts = Counter(label.annotator for label in labels)
-        right = Counter(label.annotator for label in labels if label.value == answers[label.item].label)
+    votes: dict[str, dict[Value, int]] = {}
+    for label in labels:
+        tally = votes.setdefault(label.item, {})
+        tally[label.value] = tally.get(label.value, 0) + 1
+    # Break ties in a fixed order, so that shuffling a file's rows cannot change the result.
+    given = {label.value for label in labels}
+    order = [*(c for c in scheme.choices if c in given), *sorted(given - set(scheme.choices), key=str)]
+    if labels and method == "dawid_skene" and scheme.type == "choice":
+        return _by_dawid_skene(labels, votes, order)
+    ranks = numbered(order)
+    is_number = scheme.type == "number"
+    answers = {item: _median(t) if is_number else _majority(t, ranks) for item, t in votes.items()}
+    counts = Counter(label.annotator for label in labels)
+    right = Counter(label.annotator for label in labels if label.value == answers[label.item].label)
     return Consensus(
         method="median" if is_number else "majority",
         answers=answers,
@@ -91,16 +88,16 @@ def numbered(values: Iterable[Hashable]) -> dict[Any, int]:
     return {value: number for number, value in enumerate(dict.fromkeys(values))}
 
 
-def _majority(tally: dict[Value, int], ranks: dict[Value, int]) -> Answer:
+def _majority(tally: dict[Value, int], ranks: dict[Value, int]) -> AgreedLabel:
     most = max(tally.values())
     leaders = [value for value, count in tally.items() if count == most]
     share = round(most / sum(tally.values()), _DIGITS)
-    return Answer(min(leaders, key=ranks.__getitem__), share, len(leaders) > 1, tally)
+    return AgreedLabel(min(leaders, key=ranks.__getitem__), share, len(leaders) > 1, tally)
 
 
-def _median(tally: dict[Value, int]) -> Answer:
+def _median(tally: dict[Value, int]) -> AgreedLabel:
     middle = plain_number(statistics.median(map(float, Counter(tally).elements())))
-    return Answer(middle, round(tally.get(middle, 0) / sum(tally.values()), _DIGITS), False, tally)
+    return AgreedLabel(middle, round(tally.get(middle, 0) / sum(tally.values()), _DIGITS), False, tally)
 
 
 def _by_dawid_skene(
@@ -124,7 +121,7 @@ def _by_dawid_skene(
     return Consensus(
         method="dawid_skene",
         answers=dict(
-            zip(votes, map(Answer, winners, best.tolist(), ties.tolist(), votes.values()), strict=True)
+            zip(votes, map(AgreedLabel, winners, best.tolist(), ties.tolist(), votes.values()), strict=True)
         ),
         counts=dict(zip(names, counts.tolist(), strict=True)),
         reliability=dict(zip(names, reliability.round(_DIGITS).tolist(), strict=True)),

@@ -6,11 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pytest_potato_eval.curation.stored_labels import stored_labels
+from pytest_potato_eval.curation.labels import stored_labels
 from pytest_potato_eval.curation.traces import inbox
-from pytest_potato_eval.curation.traces.importing import RULES, Harvest
-from pytest_potato_eval.curation.traces.spans import Span
-from pytest_potato_eval.curation.traces.values import number
+from pytest_potato_eval.curation.traces.assembly import RULES, Harvest
+from pytest_potato_eval.curation.traces.spans import TraceSpan, number
 from pytest_potato_eval.datasets.changes import Changes, diff
 from pytest_potato_eval.errors import ConflictError, NotFoundError, PotatoEvalError, did_you_mean
 from pytest_potato_eval.files.tables import column_key
@@ -80,7 +79,7 @@ def add_examples(store: Store, examples: Sequence[Example], source: str) -> Chan
     return diff([before[name] for name in rows if name in before], examples)
 
 
-def add_traces(store: Store, spans: Sequence[Span]) -> inbox.Receipt:
+def add_traces(store: Store, spans: Sequence[TraceSpan]) -> inbox.Receipt:
     with store.lock():
         _refuse_taken((span.trace for span in spans), _added(store), "an instance that is not a trace")
         return inbox.ingest(store, spans)

@@ -9,15 +9,21 @@ from dataclasses import replace
 from datetime import datetime
 from typing import Any, NamedTuple
 
-from pytest_potato_eval.curation.automation.outcomes import queued
 from pytest_potato_eval.curation.instances import Instance, list_instances
-from pytest_potato_eval.curation.schemes import LabelError, Scheme, Value, configured_schemes
-from pytest_potato_eval.curation.stored_labels import Label, put_labels, stored_labels
+from pytest_potato_eval.curation.labels import (
+    Label,
+    LabelError,
+    Scheme,
+    Value,
+    configured_schemes,
+    put_labels,
+    stored_labels,
+)
+from pytest_potato_eval.curation.trace_rules import queued
 from pytest_potato_eval.errors import ConflictError, PotatoEvalError
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.records import now
 from pytest_potato_eval.store import Store
-from pytest_potato_eval.store.documents import report_as_damaged
 
 _ASSIGNMENTS = "review-assignments"
 _PAUSE = "review-pause"
@@ -43,9 +49,9 @@ class Queue:
     def __init__(self, project: Project) -> None:
         self.schemes = configured_schemes(project.config)
         self.wanted: int = project.config.section("review").get("labels_per_instance", 1)
-        self.paused = is_paused(project.store)
+        self.paused = bool(project.store.collections.read(_PAUSE))
         # Assignments are read first: a save in between then shows as a label, and never as neither.
-        assignments = _assignments(project.store)
+        assignments = project.store.collections.records(_ASSIGNMENTS, lambda row: Assignment(**row))
         self.labels = stored_labels(project.store)
         self.instances = sorted(_instances(project), key=lambda instance: -instance.priority)
         self._required = [name for name, scheme in self.schemes.items() if scheme.required]
@@ -136,10 +142,6 @@ def skip(project: Project, annotator: str, item: str) -> None:
             _replace(project.store, annotator, held._replace(skipped=True))
 
 
-def is_paused(store: Store) -> bool:
-    return bool(store.collections.read(_PAUSE))
-
-
 def set_paused(store: Store, paused: bool) -> None:
     with store.collections.edit(_PAUSE) as rows:
         rows[:] = (rows or [{"paused_at": now()}]) if paused else []
@@ -164,11 +166,6 @@ def _instances(project: Project) -> list[Instance]:
         replace(one, priority=row["priority"], reason=row["detail"]) if (row := rows.get(one.id)) else one
         for one in list_instances(project)
     ]
-
-
-def _assignments(store: Store) -> list[Assignment]:
-    with report_as_damaged(f"The collection {_ASSIGNMENTS} in {store.path}"):
-        return [Assignment(**row) for row in store.collections.read(_ASSIGNMENTS)]
 
 
 def _replace(store: Store, annotator: str, assignment: Assignment | None) -> None:

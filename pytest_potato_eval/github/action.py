@@ -11,11 +11,10 @@ from typing import Any
 
 from pytest_potato_eval.errors import NotFoundError, PotatoEvalError
 from pytest_potato_eval.files.atomic import write_atomic
-from pytest_potato_eval.github import carried, changes, label, trusted_baselines
+from pytest_potato_eval.github import carried, changes, pull_request, trusted_baselines
 from pytest_potato_eval.github.checkout import Checkout
-from pytest_potato_eval.github.command import Command
-from pytest_potato_eval.github.comment import NO_VERDICT, RUNNING, Notices, write_comment
-from pytest_potato_eval.github.job import Job
+from pytest_potato_eval.github.job import Command, WorkflowJob
+from pytest_potato_eval.github.pull_request import NO_VERDICT, RUNNING, Notices, write_comment
 from pytest_potato_eval.github.rest import Api, ApiError
 from pytest_potato_eval.github.trusted_baselines import download_baseline
 from pytest_potato_eval.pipeline.baselines import NO_BASELINE
@@ -44,7 +43,7 @@ class Inputs:
     token: str
 
 
-def gate_step(job: Job, inputs: Inputs) -> int:
+def gate_step(job: WorkflowJob, inputs: Inputs) -> int:
     """Run the gate and return its exit code. A pass that did not use a trusted baseline becomes a failure."""
     name_is_taken = job.folder.exists()  # The runner empties its temporary folder between jobs.
     shutil.rmtree(job.folder, ignore_errors=True)
@@ -72,13 +71,13 @@ def gate_step(job: Job, inputs: Inputs) -> int:
     return code
 
 
-def comment_step(job: Job, token: str) -> None:
+def comment_step(job: WorkflowJob, token: str) -> None:
     path = job.folder / _COMMENT
     write_comment(Api(token), job, path.read_text(encoding="utf-8") if path.exists() else NO_VERDICT)
 
 
 class _Gate:
-    def __init__(self, job: Job, inputs: Inputs, notices: Notices) -> None:
+    def __init__(self, job: WorkflowJob, inputs: Inputs, notices: Notices) -> None:
         if job.event == "pull_request_target":
             raise PotatoEvalError(
                 "Run the gate on pull_request. On pull_request_target it would test the base branch, or hand "
@@ -104,8 +103,8 @@ class _Gate:
         api, job, name = Api(self._inputs.token), self._job, self._inputs.accept_label
         try:
             return bool(name) and (
-                label.accepts_rerun(api, job, name)
-                or label.accepts_queued(api, job, name, since_last_push=self._in_artifact)
+                pull_request.accepts_rerun(api, job, name)
+                or pull_request.accepts_queued(api, job, name, since_last_push=self._in_artifact)
             )
         except ApiError as error:
             self._notices.add("warning", f"The labels could not be read, so nothing is accepted: {error}.")

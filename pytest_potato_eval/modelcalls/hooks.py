@@ -1,7 +1,11 @@
-"""Watching model calls where the SDKs make them: in `send` of httpx's and httpx2's clients.
+"""Watching model calls where the SDKs make them, and telling which trial each belongs to.
 
-`send` is above every transport, so litellm's own is seen, and respx and vcrpy, which work further down, are
-undisturbed. We do not build on vcrpy, because a cassette is global to the process and trials run at once.
+We wrap `send` of httpx's and httpx2's clients. It is above every transport, so litellm's own is seen, and
+respx and vcrpy, which work further down, are undisturbed. We do not build on vcrpy, because a cassette is
+global to the process and trials run at once.
+
+A context variable names the trial. asyncio's tasks inherit it. Threads and thread pools do not, so while
+anything is watched they are made to, as tracing libraries do.
 """
 
 from __future__ import annotations
@@ -14,11 +18,13 @@ import importlib
 import importlib.util
 import re
 import sys
+import threading
 import time
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any
 
-from pytest_potato_eval.modelcalls.attribution import attributing_to, current_watch, hook, is_watching
 from pytest_potato_eval.modelcalls.protocols import may_be_for_a_model, read_request
 from pytest_potato_eval.modelcalls.watch import Exchange, Watch
 
@@ -31,12 +37,12 @@ _is_sending = contextvars.ContextVar("is_sending", default=False)
 def watching(watch: Watch) -> Iterator[None]:
     """Report the block's model calls to `watch`, and answer them from its recordings."""
     for http in _http_libraries():
-        hook(http.Client, "send", functools.partial(_sync_send, http))
-        hook(http.AsyncClient, "send", functools.partial(_async_send, http))
+        _hook(http.Client, "send", functools.partial(_sync_send, http))
+        _hook(http.AsyncClient, "send", functools.partial(_async_send, http))
     # With aiohttp installed, google-genai would send its async calls past httpx. It has no setting for that
     # but on the client, which the app makes.
     if google := sys.modules.get("google.genai._api_client") or _google_genai():
-        hook(getattr(google, "BaseApiClient", None), "_use_aiohttp", _prefer_httpx)
+        _hook(getattr(google, "BaseApiClient", None), "_use_aiohttp", _prefer_httpx)
     with attributing_to(watch):
         yield
 
@@ -61,14 +67,14 @@ def _prefer_httpx(original: Any) -> Any:
         is_made = sys._getframe(1).f_code.co_name != "__init__"
         is_free = getattr(self, "_async_httpx_client", None) is not None
         has_own = getattr(getattr(self, "_http_options", None), "aiohttp_client", None)
-        return False if is_watching() and is_made and is_free and not has_own else original(self)
+        return False if _is_watching() and is_made and is_free and not has_own else original(self)
 
     return use_aiohttp
 
 
 def _sync_send(http: Any, original: Any) -> Any:
     def send(self: Any, request: Any, **options: Any) -> Any:
-        if (call := _Call.of(http, self, request)) is None:
+        if (call := _InFlight.of(http, self, request)) is None:
             return original(self, request, **options)
         if call.exchange.recording:
             time.sleep(call.delay)
@@ -82,7 +88,7 @@ def _sync_send(http: Any, original: Any) -> Any:
 
 def _async_send(http: Any, original: Any) -> Any:
     async def send(self: Any, request: Any, **options: Any) -> Any:
-        if (call := _Call.of(http, self, request)) is None:
+        if (call := _InFlight.of(http, self, request)) is None:
             return await original(self, request, **options)
         if call.exchange.recording:
             import anyio  # httpx needs it, and it works under trio too.
@@ -96,16 +102,20 @@ def _async_send(http: Any, original: Any) -> Any:
     return send
 
 
-class _Call:
+class _InFlight:
     """One model call on its way through `http`, which is the module httpx or httpx2."""
 
     def __init__(self, http: Any, request: Any, watch: Watch, exchange: Exchange) -> None:
         self._http, self._request, self._watch, self.exchange = http, request, watch, exchange
 
     @classmethod
-    def of(cls, http: Any, client: Any, request: Any) -> _Call | None:
+    def of(cls, http: Any, client: Any, request: Any) -> _InFlight | None:
         """None for a request that is to be left alone."""
-        if not is_watching() or _is_sending.get() or not may_be_for_a_model(request.method, request.url.path):
+        if (
+            not _is_watching()
+            or _is_sending.get()
+            or not may_be_for_a_model(request.method, request.url.path)
+        ):
             return None
         # An app that is served in this process is the code under test, whatever its routes look like.
         if _IN_PROCESS.search(type(getattr(client, "_transport", None)).__name__):
@@ -114,7 +124,7 @@ class _Call:
             found = read_request(str(request.url), request.headers, request.content)
         except http.RequestNotRead:  # An upload.
             return None
-        watch = current_watch() if found else None
+        watch = _current_watch() if found else None
         return cls(http, request, watch, watch.begin(found)) if watch and found else None
 
     @property
@@ -210,3 +220,88 @@ class _AsyncTee(_Kept):
 def _stream_class(http: Any, tee: type) -> type:
     """Each library accepts only streams that extend its own base class."""
     return type(tee.__name__, (tee, http.SyncByteStream if tee is _Tee else http.AsyncByteStream), {})
+
+
+@dataclass(eq=False)
+class _Try:
+    watch: Watch
+    has_failed: bool = False
+
+
+_current: contextvars.ContextVar[_Try | None] = contextvars.ContextVar("watched", default=None)
+_under_way: set[_Try] = set()
+_HOOKED = "_potato_eval_hook"
+
+
+@contextlib.contextmanager
+def attributing_to(watch: Watch) -> Iterator[None]:
+    """Give `watch` the model calls that are made within the block."""
+    _hook(threading.Thread, "start", _thread_start)
+    _hook(ThreadPoolExecutor, "submit", _pool_submit)
+    this = _Try(watch)
+    token = _current.set(this)
+    _under_way.add(this)
+    try:
+        yield
+    except BaseException:
+        this.has_failed = True
+        raise
+    finally:
+        _under_way.discard(this)
+        _current.reset(token)
+
+
+def _is_watching() -> bool:
+    return bool(_under_way)
+
+
+def _current_watch() -> Watch | None:
+    """The watch of the code that is making a model call now, if that is known."""
+    own, under_way = _current.get(), list(_under_way)
+    if own and own in under_way:
+        return own.watch
+    if own and own.has_failed:  # A call that timed out may still be running.
+        return None
+    # This is a long-lived thread or task, which serves whichever trial asks it.
+    if len(under_way) == 1:
+        return under_way[0].watch
+    for one in under_way:
+        one.watch.may_have_missed_a_call()
+    return None
+
+
+def _hook(owner: Any, name: str, wrap: Callable[[Any], Any]) -> None:
+    """Wrap a method, unless that is done. A wrapper stays, and does nothing while nothing is watched."""
+    original = getattr(owner, name, None)
+    if original is not None and not getattr(original, _HOOKED, False):
+        wrapper = functools.wraps(original)(wrap(original))
+        setattr(wrapper, _HOOKED, True)
+        setattr(owner, name, wrapper)
+
+
+def _within(this: _Try | None, function: Callable[..., Any]) -> Callable[..., Any]:
+    def run(*args: Any, **kwargs: Any) -> Any:
+        token = _current.set(this)
+        try:
+            return function(*args, **kwargs)
+        finally:
+            _current.reset(token)
+
+    return run
+
+
+def _thread_start(original: Any) -> Any:
+    def start(self: Any) -> Any:
+        if this := _current.get():
+            self.run = _within(this, self.run)
+        return original(self)
+
+    return start
+
+
+def _pool_submit(original: Any) -> Any:
+    def submit(self: Any, function: Any, /, *args: Any, **kwargs: Any) -> Any:
+        task = _within(_current.get(), function) if _under_way else function
+        return original(self, task, *args, **kwargs)
+
+    return submit

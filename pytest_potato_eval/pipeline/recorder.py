@@ -7,7 +7,6 @@ import threading
 import time
 from collections.abc import Iterable, Sequence
 
-from pytest_potato_eval import __version__
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.gate import Baseline, ExperimentResults, Verdict, aggregates, decide
 from pytest_potato_eval.gate.named_scores import with_named_scores
@@ -23,10 +22,11 @@ from pytest_potato_eval.runner.journal import Spool
 from pytest_potato_eval.runner.provenance import file_hashes, without_outputs
 from pytest_potato_eval.runner.work import Trials, Work
 from pytest_potato_eval.store import Store
+from pytest_potato_eval.store.git import move_tag
 from pytest_potato_eval.store.local import Local
 from pytest_potato_eval.store.summaries import EncodedResult
-from pytest_potato_eval.store.untracking import move_tag
 from pytest_potato_eval.text import plural
+from pytest_potato_eval.version import __version__
 
 
 class Recorder:

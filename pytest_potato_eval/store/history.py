@@ -8,19 +8,20 @@ from dataclasses import dataclass
 from typing import Any
 
 from pytest_potato_eval.errors import DamagedStoreError, NotFoundError, did_you_mean
-from pytest_potato_eval.jsonvalues import fields_of, gc_paused, refuse_unknown
+from pytest_potato_eval.jsonvalues import fields_of, refuse_unknown
 from pytest_potato_eval.records import Dataset, DatasetVersion, Example, now
 from pytest_potato_eval.store.backend import Source
 from pytest_potato_eval.store.documents import (
     IN_A_MERGE,
     damaged,
     dump_document,
+    gc_paused,
     load_document,
     report_as_damaged,
     typed,
 )
 from pytest_potato_eval.store.names import check_name
-from pytest_potato_eval.store.parts import Part, Seal, decode_lines
+from pytest_potato_eval.store.parts import Seal, SealedPart, decode_lines
 
 
 @dataclass(frozen=True)
@@ -133,9 +134,9 @@ class History:
             versions.append(dataclasses.replace(version, tags=tuple(sorted(tags))))
         return dataclasses.replace(self, dataset=dataclasses.replace(self.dataset, versions=tuple(versions)))
 
-    def part(self, source: Source, version: DatasetVersion) -> Part:
+    def part(self, source: Source, version: DatasetVersion) -> SealedPart:
         seal = Seal(version.example_count, self.checksums[version.version_id])
-        return Part(source, "datasets", self.dataset.name, version.version_id, seal)
+        return SealedPart(source, "datasets", self.dataset.name, version.version_id, seal)
 
     def latest_lines(self, source: Source) -> dict[str, str]:
         """The stored lines of the latest version, by example id."""
@@ -143,7 +144,7 @@ class History:
             return {}
         part = self.part(source, self.resolve("latest"))
         lines: dict[str, str] = {}
-        with report_as_damaged(part.where):
+        with report_as_damaged(part.where), gc_paused():
             for chunk in list(part.chunks()):
                 ids = [row["id"] for row in decode_lines(chunk)]
                 lines.update(zip(ids, chunk[:-1].decode().split("\n"), strict=True))

@@ -8,13 +8,15 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from pytest_potato_eval.errors import MissingExtraError, PotatoEvalError
+from pytest_potato_eval.errors import MissingExtraError, ModelError, PotatoEvalError
 from pytest_potato_eval.llm import ModelSettings
 from pytest_potato_eval.llm.client import ModelClient
 from pytest_potato_eval.llm.config import read_config
 from pytest_potato_eval.llm.endpoints import endpoint_for
 from pytest_potato_eval.llm.prompts import object_schema
-from pytest_potato_eval.llm.replies import ModelError, Usage
+from pytest_potato_eval.llm.replies import ClientUsage
+from pytest_potato_eval.records import Failure
+from pytest_potato_eval.runner.outages import is_outage, is_rate_limit
 from tests.llm.server import KEY, Drop, Hang, Raw, Status, Text
 
 SCHEMA = object_schema({"score": {"type": "number", "minimum": 0, "maximum": 1}})
@@ -36,7 +38,7 @@ def ask(client, text="an answer", **options):
 def test_the_openai_wire(server, kind):
     server.script(GOOD)
     answer = ask(connect(server, kind, max_tokens=50))
-    assert (answer.value, answer.usage) == (GOOD, Usage(100, 20, calls=1))
+    assert (answer.value, answer.usage) == (GOOD, ClientUsage(100, 20, calls=1))
     (request,) = server.requests
     assert request.headers["authorization"] == f"Bearer {KEY}"
     assert [request.body[key] for key in ("model", "temperature", "max_tokens")] == ["judge-1", 0, 50]
@@ -50,7 +52,7 @@ def test_the_openai_wire(server, kind):
 
 def test_the_anthropic_wire(server):
     server.script(GOOD, GOOD)
-    assert ask(connect(server, "anthropic")).usage == Usage(100, 20, calls=1)
+    assert ask(connect(server, "anthropic")).usage == ClientUsage(100, 20, calls=1)
     ask(connect(server, "anthropic", temperature=0.3, structured_output=False))
     first, second = server.requests
     assert first.path == "/v1/messages"
@@ -86,6 +88,28 @@ def test_a_failure_is_an_error_and_is_not_cached(server, tmp_path, kind, failure
     with pytest.raises(ModelError, match=message):
         ask(connect(server, kind, tmp_path, max_retries=0, timeout=timeout))
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("failure", "outage", "rate_limit"),
+    [
+        (Status(429), True, True),
+        (Status(401), True, False),
+        (Status(503), True, False),
+        (Drop(), True, False),
+        (Status(400), False, False),
+        (Status(413), False, False),
+        ("Error 429: rate limit", False, False),
+    ],
+)
+def test_an_error_tells_an_outage_without_its_words(server, failure, outage, rate_limit):
+    server.default = failure
+    with pytest.raises(ModelError) as raised:
+        ask(connect(server, max_retries=0))
+    # An earlier release stored only the words, and those must read the same.
+    assert Failure(message=f"{raised.typename}: {raised.value}").says_nothing_of_quality == outage
+    raised.value.args = ("reworded",)
+    assert (is_outage(raised.value), is_rate_limit(raised.value)) == (outage, rate_limit)
 
 
 def test_retries_end(server):
@@ -199,7 +223,7 @@ def test_a_rerun_pays_nothing_until_something_changes(server, tmp_path):
     server.default = GOOD
     ask(connect(server, cache_dir=tmp_path))
     again = ask(connect(server, cache_dir=tmp_path, api_key="sk-rotated-key", timeout=5))
-    assert (again.value, again.usage, len(server.requests)) == (GOOD, Usage(cached=1), 1)
+    assert (again.value, again.usage, len(server.requests)) == (GOOD, ClientUsage(cached=1), 1)
     changes = [{"model": "judge-2"}, {"temperature": 1}, {"max_tokens": 9}, {"cache": False}]
     for change in changes:
         assert ask(connect(server, cache_dir=tmp_path, **change)).usage.calls == 1

@@ -13,12 +13,11 @@ import click
 from pytest_potato_eval.cli.file_options import FILE, file_options, tag_option
 from pytest_potato_eval.cli.output import json_option, print_json, print_table, say, warn
 from pytest_potato_eval.cli.production.labels import method_option
-from pytest_potato_eval.curation import annotation_status, curating, instances
-from pytest_potato_eval.curation.automation import outcomes
-from pytest_potato_eval.curation.automation.acting import Automation
-from pytest_potato_eval.curation.automation.rules import is_enabled
+from pytest_potato_eval.curation import annotation_status, curating, instances, trace_rules
+from pytest_potato_eval.curation.automation import Automation
 from pytest_potato_eval.curation.curating import Curated
 from pytest_potato_eval.curation.queue import Queue, set_paused
+from pytest_potato_eval.curation.trace_rules import is_enabled
 from pytest_potato_eval.curation.traces import logs
 from pytest_potato_eval.curation.traces.trace_files import is_vendor_export, read_file
 from pytest_potato_eval.datasets.columns import KNOWN_COLUMNS, ColumnMapper, Overrides
@@ -219,7 +218,7 @@ def apply_rules(project: Project, *, wait_for_spans: bool = True) -> bool:
         warn(
             [f"{plural(len(failed), 'action')} failed. `traces automate` tries again. The first was {first}"]
         )
-    status = outcomes.status(project)
+    status = trace_rules.status(project)
     if status["pending"]:
         say(f"The rules are waiting for more spans of {plural(status['pending'], 'trace')}.")
     for rule in status["rules"]:

@@ -1,28 +1,34 @@
-"""The spans of one trace, as one example."""
+"""The spans of each trace as one example, and selecting the traces that failed, scored low or were slow."""
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import json
 import re
 import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from pytest_potato_eval.curation.traces import trajectory
 from pytest_potato_eval.curation.traces.chat_messages import Message
-from pytest_potato_eval.curation.traces.spans import Span, TraceError, join
-from pytest_potato_eval.curation.traces.values import iso
+from pytest_potato_eval.curation.traces.spans import TraceError, TraceSpan, by_trace, iso, join, place
+from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.files.limits import TOO_DEEP, too_deep
 from pytest_potato_eval.outputs.reading import ANSWER_KEYS
 from pytest_potato_eval.records import Example
-from pytest_potato_eval.text import as_text, some
+from pytest_potato_eval.text import as_text, plural, some
 
 _MAX_ERROR_CHARS = 2000
 _TOOL_LIKE = re.compile(r"(?<![A-Za-z])tool(?![a-z])|Tool(?![a-z])|^tools$")
 
+RULES = ("error", "low_score", "slow")
+"""In order of priority, highest first."""
+ANY_SCORE = "*"
 
-def assemble(trace: str, records: Iterable[Span]) -> Example | None:
+
+def assemble(trace: str, records: Iterable[TraceSpan]) -> Example | None:
     """Build an example from a trace's records. Return None if they do not include the application's input."""
     groups = itertools.groupby(sorted(records, key=lambda record: record.id), key=lambda record: record.id)
     spans = _in_order([join(group) for _, group in groups])
@@ -43,7 +49,7 @@ def assemble(trace: str, records: Iterable[Span]) -> Example | None:
     return example
 
 
-def unread_links(spans: Iterable[Span]) -> list[str]:
+def unread_links(spans: Iterable[TraceSpan]) -> list[str]:
     """A warning for each field in which a span has a link instead of its content."""
     return [
         f"A run has only a link in {key}, and links are not fetched. Export it with its content."
@@ -51,7 +57,7 @@ def unread_links(spans: Iterable[Span]) -> list[str]:
     ]
 
 
-def _unread_tools(spans: Sequence[Span], messages: list[Message]) -> list[str]:
+def _unread_tools(spans: Sequence[TraceSpan], messages: list[Message]) -> list[str]:
     steps = (span for span in spans if span.kind in (None, "step") and span.parent)
     names = sorted({span.name for span in steps if span.name and _TOOL_LIKE.search(span.name)})
     if not names or trajectory.calls_of(messages):
@@ -62,7 +68,7 @@ def _unread_tools(spans: Sequence[Span], messages: list[Message]) -> list[str]:
     ]
 
 
-def _in_order(spans: list[Span]) -> list[Span]:
+def _in_order(spans: list[TraceSpan]) -> list[TraceSpan]:
     if all(span.order for span in spans if span.kind != "score"):
         return sorted(spans, key=lambda span: span.order or "")
     # Clocks tick in milliseconds, so a quick tool may start with its parent, or with the next model call.
@@ -72,7 +78,7 @@ def _in_order(spans: list[Span]) -> list[Span]:
     )
 
 
-def _longest_log(logs: list[Span]) -> Span:
+def _longest_log(logs: list[TraceSpan]) -> TraceSpan:
     """Pick the longest log, since a conversation may be logged again each time it grows."""
     longest = max(logs, key=lambda log: len(log.outputs))
     if any(longest.outputs[: len(log.outputs)] != log.outputs for log in logs):
@@ -80,7 +86,7 @@ def _longest_log(logs: list[Span]) -> Span:
     return longest
 
 
-def _from_log(log: Span) -> tuple[Any, list[Message]]:
+def _from_log(log: TraceSpan) -> tuple[Any, list[Message]]:
     """The task is what the user said before the assistant first answered."""
     turns = itertools.dropwhile(lambda message: message["role"] != "user", log.outputs)
     opening = list(itertools.takewhile(lambda message: message["role"] == "user", turns))
@@ -88,7 +94,7 @@ def _from_log(log: Span) -> tuple[Any, list[Message]]:
     return inputs, [message for message in log.outputs if message["role"] != "system"]
 
 
-def _from_run(spans: Sequence[Span]) -> tuple[Any, list[Message]]:
+def _from_run(spans: Sequence[TraceSpan]) -> tuple[Any, list[Message]]:
     steps, roots = trajectory.from_spans(spans), _roots(spans)
     inputs, asked = _task(roots, spans)
     final = next((root.outputs for root in roots if root.outputs not in (None, {}, "")), None)
@@ -105,7 +111,7 @@ def _from_run(spans: Sequence[Span]) -> tuple[Any, list[Message]]:
     return inputs, [message for message in asked[-1:] if message["role"] == "user"] + steps
 
 
-def _roots(spans: Sequence[Span]) -> list[Span]:
+def _roots(spans: Sequence[TraceSpan]) -> list[TraceSpan]:
     """The spans that wrap all the work, outermost first. Their inputs and outputs are the application's."""
     roots = [span for span in spans if span.kind == "summary"]
     work = [span for span in spans if span.kind not in ("summary", "score")]
@@ -117,7 +123,7 @@ def _roots(spans: Sequence[Span]) -> list[Span]:
     return roots
 
 
-def _task(roots: Sequence[Span], spans: Sequence[Span]) -> tuple[Any, list[Message]]:
+def _task(roots: Sequence[TraceSpan], spans: Sequence[TraceSpan]) -> tuple[Any, list[Message]]:
     """The example's inputs, and the messages among them."""
     models = [span for span in spans if span.kind == "llm"]
     others = [span for span in spans if span.kind != "tool" or span.parent is None]
@@ -162,7 +168,7 @@ def _answer(outputs: Any) -> str:
     return "" if outputs is None else as_text(outputs)
 
 
-def _facts(spans: Sequence[Span]) -> dict[str, Any]:
+def _facts(spans: Sequence[TraceSpan]) -> dict[str, Any]:
     starts = [span.start for span in spans if span.start is not None]
     ends = [span.end for span in spans if span.end is not None]
     errors = (span.error[:_MAX_ERROR_CHARS] for span in spans if span.error)
@@ -185,10 +191,81 @@ def _facts(spans: Sequence[Span]) -> dict[str, Any]:
     return {key: value for key, value in facts.items() if value is not None}
 
 
-def _is_partial(spans: Sequence[Span]) -> bool:
+def _is_partial(spans: Sequence[TraceSpan]) -> bool:
     """Whether spans are missing or unfinished. One missing parent is normal: it may be in the caller."""
     work = [span for span in spans if span.kind not in ("summary", "score", "log")]
     known = {span.id for span in work}
     orphans = [span for span in work if span.parent and span.parent not in known]
     is_unfinished = any(span.end is None and span.outputs in (None, {}) and not span.error for span in work)
     return is_unfinished or len(orphans) > 1 or any(span.kind in ("llm", "tool") for span in orphans)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Harvest:
+    """Rules for selecting traces. It is false if no rule is set."""
+
+    errors: bool = False
+    score_below: Mapping[str, float] = field(default_factory=dict)
+    slower_than: float | None = None
+
+    def __bool__(self) -> bool:
+        return self.errors or bool(self.score_below) or self.slower_than is not None
+
+    def rule(self, facts: Mapping[str, Any]) -> str | None:
+        """The first rule that a trace meets, going by its `errors`, `scores` and `latency`."""
+        limits = self.score_below
+        scores = facts.get("scores", {}).items()
+        met = (
+            self.errors and facts.get("errors"),
+            any(score < limits.get(name, limits.get(ANY_SCORE, score)) for name, score in scores),
+            self.slower_than is not None and facts.get("latency", 0) > self.slower_than,
+        )
+        return next((rule for rule, is_met in zip(RULES, met, strict=True) if is_met), None)
+
+
+@dataclass
+class Traces:
+    examples: list[Example] = field(default_factory=list)
+    taskless: list[str] = field(default_factory=list)
+    """The ids of traces that record no input."""
+    strays: list[str] = field(default_factory=list)
+    """The ids of spans that belong to no trace in the files."""
+    warnings: list[str] = field(default_factory=list)
+    """What could not be read, each with the traces that it concerns."""
+
+
+def examples_of(spans: Iterable[TraceSpan]) -> Traces:
+    placed, strays = place(spans)
+    traces = Traces(strays=sorted({span.id for span in strays}))
+    warned: dict[str, list[str]] = {}
+    for trace, records in by_trace(placed).items():
+        if example := assemble(trace, records):
+            traces.examples.append(example)
+        else:
+            traces.taskless.append(trace)
+        for warning in example.metadata.get("warnings", ()) if example else unread_links(records):
+            warned.setdefault(warning, []).append(trace)
+    traces.warnings = [f"{plural(len(ids), 'trace')} ({some(ids)}): {text}" for text, ids in warned.items()]
+    return traces
+
+
+def harvested(examples: list[Example], harvest: Harvest) -> list[Example]:
+    """The examples that meet a rule, each with its `harvestRule`. All of them, if there is no rule."""
+    if not harvest:
+        return examples
+    known = {name for example in examples for name in example.metadata["scores"]}
+    # With another rule to go by, a file in which nothing was scored is no mistake.
+    if known or not (harvest.errors or harvest.slower_than is not None):
+        for name in harvest.score_below:
+            if name not in known and not (name == ANY_SCORE and known):
+                which = "" if name == ANY_SCORE else f" named {name!r}"
+                raise PotatoEvalError(f"No trace has a score{which}.{did_you_mean(name, known)}")
+    return [
+        dataclasses.replace(example, metadata={**example.metadata, "harvestRule": rule})
+        for example in examples
+        if (rule := harvest.rule(example.metadata))
+    ]
+
+
+def as_reference(example: Example) -> Example:
+    return dataclasses.replace(example, reference_outputs=example.metadata["outputs"])

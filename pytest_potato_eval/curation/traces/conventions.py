@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from pytest_potato_eval.curation.traces.values import Record, decoded, first, number, text
+from pytest_potato_eval.curation.traces.spans import Record, decoded, first, number, text
 
 Events = Sequence[tuple[str, Record]]
 
@@ -28,7 +28,7 @@ _OUTPUTS = (
 
 
 def span_fields(name: str | None, attributes: Record, events: Events) -> dict[str, Any]:
-    """The fields of a `Span` that attributes and events give."""
+    """The fields of a `TraceSpan` that attributes and events give."""
     tree = _nested(attributes)
     for event, fields in events:
         if event == _DETAILS_EVENT:

@@ -7,14 +7,17 @@ spread over many collections, so that a delivery rewrites only a few; one small 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Collection, Iterable, Sequence
+import json
+import time
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import Any, Literal
 
-from pytest_potato_eval.curation.arrivals import Arrivals
 from pytest_potato_eval.curation.traces.assembly import assemble
-from pytest_potato_eval.curation.traces.spans import Span, by_trace, place
-from pytest_potato_eval.jsonvalues import digest, gc_paused
+from pytest_potato_eval.curation.traces.spans import TraceSpan, by_trace, place
+from pytest_potato_eval.files.atomic import write_atomic
+from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.records import Example, now
 from pytest_potato_eval.store import Store
 from pytest_potato_eval.store.documents import report_as_damaged
@@ -24,6 +27,37 @@ _INDEX = "traces"
 _RECORDS = "trace-records-"
 _STRAYS = "trace-strays"
 _LISTED = ("source", "name", "started_at", "latency", "scores", "spans", "partial")
+
+
+class Arrivals:
+    """Local notes of when traces arrived. The rules have yet to see those in `pending`, and `changed` has
+    each change.
+
+    A delivery writes them before its traces, under the store's lock. So after a crash a note may name a trace
+    that was never stored, but no stored trace lacks its note.
+    """
+
+    def __init__(self, store: Store, kind: Literal["pending", "changed"]) -> None:
+        self._store = store
+        self.path: Path = store.scratch("arrivals", create=False) / f"{kind}.json"
+
+    def read(self) -> dict[str, float]:
+        if not self.path.exists():
+            return {}
+        with report_as_damaged(str(self.path)):
+            return dict(json.loads(self.path.read_bytes()))
+
+    def note(self, ids: Iterable[str]) -> None:
+        if new := dict.fromkeys(ids, time.time()):
+            with self._store.lock():
+                write_atomic(self.path, json.dumps(self.read() | new))
+
+    def forget(self, notes: Mapping[str, float]) -> None:
+        """Remove these notes, except where the trace has arrived again since they were read."""
+        if notes:
+            with self._store.lock():
+                kept = {trace: at for trace, at in self.read().items() if notes.get(trace) != at}
+                write_atomic(self.path, json.dumps(kept))
 
 
 @dataclass
@@ -44,21 +78,20 @@ def listed_traces(store: Store) -> list[dict[str, Any]]:
 
 def trace_examples(store: Store, ids: Sequence[str]) -> list[Example]:
     wanted = set(ids)
-    with gc_paused():
-        rows = (row for bucket in sorted(set(map(_bucket, wanted))) for row in store.collections.read(bucket))
-        traces = by_trace(_spans(store, (row for row in rows if row.get("trace") in wanted)))
-        with report_as_damaged(f"The store {store.path}"):
-            return [example for i in ids if i in traces and (example := assemble(i, traces[i]))]
+    rows = (row for bucket in sorted(set(map(_bucket, wanted))) for row in store.collections.read(bucket))
+    traces = by_trace(_spans(store, (row for row in rows if row.get("trace") in wanted)))
+    with report_as_damaged(f"The store {store.path}"):
+        return [example for i in ids if i in traces and (example := assemble(i, traces[i]))]
 
 
-def ingest(store: Store, spans: Sequence[Span]) -> Receipt:
+def ingest(store: Store, spans: Sequence[TraceSpan]) -> Receipt:
     """Store a delivery. Every trace in it is put together before anything is written.
 
     Its traces are noted as pending, which is how the automation rules learn of them.
     """
     receipt = Receipt()
     # Edits are written in reverse, so the index never lists a trace whose records are not there.
-    with store.lock(), gc_paused(), contextlib.ExitStack() as edits:
+    with store.lock(), contextlib.ExitStack() as edits:
         index = {row["id"]: row for row in listed_traces(store)}
         earlier = _spans(store, store.collections.read(_STRAYS))
         placed, strays = _placed(store, earlier, spans, index)
@@ -88,7 +121,7 @@ def ingest(store: Store, spans: Sequence[Span]) -> Receipt:
 
 def keep_only(store: Store, ids: Collection[str], strays_since: float) -> None:
     """Remove all other traces, and older spans of no trace. The index goes first, so a crash harms none."""
-    with store.lock(), gc_paused():
+    with store.lock():
         with store.collections.edit(_INDEX) as rows:
             rows[:] = [row for row in rows if row["id"] in ids]
         for bucket in (f"{_RECORDS}{number:02x}" for number in range(256)):
@@ -102,8 +135,8 @@ def keep_only(store: Store, ids: Collection[str], strays_since: float) -> None:
 
 
 def _placed(
-    store: Store, earlier: list[Span], spans: Sequence[Span], traces: Iterable[str]
-) -> tuple[list[Span], list[Span]]:
+    store: Store, earlier: list[TraceSpan], spans: Sequence[TraceSpan], traces: Iterable[str]
+) -> tuple[list[TraceSpan], list[TraceSpan]]:
     """Assign spans to traces, searching the stored records only if a new span names no trace."""
     placed, strays = place([*earlier, *spans])
     if any(span not in earlier for span in strays):
@@ -113,7 +146,7 @@ def _placed(
     return placed, _distinct(strays)
 
 
-def _entry(trace: str, spans: list[Span]) -> dict[str, Any]:
+def _entry(trace: str, spans: list[TraceSpan]) -> dict[str, Any]:
     if (example := assemble(trace, spans)) is None:
         return {"id": trace, "source": spans[0].source, "waiting": True}
     facts = example.metadata
@@ -126,10 +159,10 @@ def _bucket(trace: str) -> str:
     return f"{_RECORDS}{digest(trace)[:2]}"
 
 
-def _spans(store: Store, rows: Iterable[dict[str, Any]]) -> list[Span]:
+def _spans(store: Store, rows: Iterable[dict[str, Any]]) -> list[TraceSpan]:
     with report_as_damaged(f"A collection of traces in {store.path}"):
-        return [Span(**row) for row in rows]
+        return [TraceSpan(**row) for row in rows]
 
 
-def _distinct(spans: Iterable[Span]) -> list[Span]:
+def _distinct(spans: Iterable[TraceSpan]) -> list[TraceSpan]:
     return list({digest(span.to_json()): span for span in spans}.values())

@@ -1,4 +1,4 @@
-"""Proposed prompts. Only `approve` writes a prompt file."""
+"""Prompt files, which are read exactly, and proposed changes to them. Only `approve` writes one."""
 
 from __future__ import annotations
 
@@ -7,23 +7,89 @@ import dataclasses
 import difflib
 import re
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from pytest_potato_eval.errors import ConflictError, NotFoundError, PotatoEvalError, did_you_mean
 from pytest_potato_eval.files.atomic import utf8, write_atomic
-from pytest_potato_eval.improve.prompts.prompt_files import MAX_PROMPT_BYTES, PromptFile, plain
-from pytest_potato_eval.improve.stored_rows import TypedCollection, one_of
+from pytest_potato_eval.files.decoding import read_bytes
 from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.records import now
 from pytest_potato_eval.store import Store
-from pytest_potato_eval.store.documents import typed
+from pytest_potato_eval.store.collections import TypedCollection
+from pytest_potato_eval.store.documents import one_of, typed
+
+MAX_PROMPT_BYTES = 1 << 20
+_BYTE_ORDER_MARK = "\ufeff"
 
 PENDING, APPROVED, REJECTED = STATUSES = ("pending", "approved", "rejected")
 
 _PLACEHOLDER = re.compile(r"\{\{\s*[^\W\d][\w.]*\s*\}\}|\$?\{[^\W\d][\w.]*\}")
 # A model reads these and a reviewer cannot see them: zero-width characters, and Unicode's tags.
 _INVISIBLE = re.compile("[\u200b\u2060-\u2064\ufeff\U000e0000-\U000e01ef]")
+
+
+@dataclass(frozen=True)
+class PromptFile:
+    name: str
+    """Its real path from the project's folder, with forward slashes."""
+    text: str
+    """With any byte-order mark, and its own line ends."""
+
+    @classmethod
+    def open(cls, project: Project, path: Path) -> PromptFile:
+        name = _name_inside(project, path)
+        data = read_bytes(path)
+        if len(data) > MAX_PROMPT_BYTES:
+            raise PotatoEvalError(f"{name} is larger than 1 MiB, which is the limit for a prompt.")
+        try:
+            text = data.decode("utf-8")
+        except UnicodeDecodeError:
+            text = "\0"
+        if "\0" in text:
+            raise PotatoEvalError(f"{name} is not UTF-8 text. Save it as UTF-8.")
+        return cls(name, text)
+
+    def styled(self, text: str) -> str:
+        """Give the text this file's byte-order mark and line endings, so a diff shows only real changes."""
+        old = plain(self.text)
+        text = plain(text).rstrip("\n") + old[len(old.rstrip("\n")) :]
+        if 2 * self.text.count("\r\n") > self.text.count("\n"):
+            text = text.replace("\n", "\r\n")
+        return _BYTE_ORDER_MARK * self.text.startswith(_BYTE_ORDER_MARK) + text
+
+
+def plain(text: str) -> str:
+    """The text without a byte-order mark and with Unix line endings."""
+    return text.removeprefix(_BYTE_ORDER_MARK).replace("\r\n", "\n")
+
+
+def configured_prompts(project: Project) -> dict[str, Path]:
+    """The `prompt:` of each suite in potato.yaml that has one."""
+    suites = project.config.section("suites")
+    return {
+        name: project.config.root / suite["prompt"] for name, suite in suites.items() if "prompt" in suite
+    }
+
+
+def _name_inside(project: Project, path: Path) -> str:
+    root = project.config.root.resolve()
+    try:
+        real = path.resolve()
+    except (OSError, RuntimeError, ValueError) as error:  # A loop of links, or a character no path has.
+        raise PotatoEvalError(f"{str(path)!r} cannot be a prompt file: {error}.") from None
+    if not real.is_relative_to(root):
+        raise PotatoEvalError(f"{path} is outside the project, {root}. A prompt file must be inside it.")
+    if not real.is_file():
+        raise PotatoEvalError(f"{path} is not a file." if real.exists() else f"{path}: no such file.")
+    inside = real.relative_to(root)
+    # By identity, since macOS and Windows have several spellings of one path.
+    ours = [own for own in (project.config.path, project.store.path) if own.exists()]
+    chain = [root / step for step in (inside, *inside.parents[:-1])]
+    if any(step.name.casefold() == ".git" or any(map(step.samefile, ours)) for step in chain):
+        raise PotatoEvalError(f"{path} cannot be a prompt file: it belongs to git or to potato-eval.")
+    return inside.as_posix()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,11 +153,11 @@ _PROPOSALS = TypedCollection("prompt-proposals", _load, dataclasses.asdict)
 
 def list_proposals(store: Store) -> list[PromptDiff]:
     """Newest first."""
-    return _PROPOSALS.read(store)[::-1]
+    return _PROPOSALS.read(store.collections)[::-1]
 
 
 def find_proposal(store: Store, proposal_id: str) -> PromptDiff:
-    stored = _PROPOSALS.read(store)
+    stored = _PROPOSALS.read(store.collections)
     return stored[_index_of(stored, proposal_id)]
 
 
@@ -124,7 +190,7 @@ def propose(store: Store, file: PromptFile, rewrite: Rewrite) -> PromptDiff:
         warnings=warnings,
         created_at=now(),
     )
-    with _PROPOSALS.edit(store) as stored:
+    with _PROPOSALS.edit(store.collections) as stored:
         for old in stored:
             if (old.status, old.file, old.before, old.after) == (PENDING, file.name, file.text, after):
                 return old
@@ -148,7 +214,7 @@ def obstacle(project: Project, proposal: PromptDiff) -> str:
 def approve(project: Project, proposal_id: str) -> PromptDiff:
     """Write the file and record that, or do neither."""
     with project.store.lock(), contextlib.ExitStack() as undo:
-        with _PROPOSALS.edit(project.store) as stored:
+        with _PROPOSALS.edit(project.store.collections) as stored:
             proposal = _decide(stored, proposal_id, APPROVED)
             if problem := obstacle(project, proposal):
                 raise ConflictError(f"Nothing was written: {problem}")
@@ -160,7 +226,7 @@ def approve(project: Project, proposal_id: str) -> PromptDiff:
 
 
 def reject(store: Store, proposal_id: str, reason: str = "") -> PromptDiff:
-    with _PROPOSALS.edit(store) as stored:
+    with _PROPOSALS.edit(store.collections) as stored:
         return _decide(stored, proposal_id, REJECTED, reason.strip())
 
 
