@@ -12,6 +12,9 @@ import numpy as np
 
 from pytest_potato_eval.errors import PotatoEvalError
 
+MANY_UNITS = 500
+"""From here on Student's t is nearly normal, which spares a large run the slow import of scipy."""
+
 
 def alpha_of(confidence: float) -> float:
     if not 0 < confidence < 1:
@@ -66,7 +69,10 @@ def mean_interval(values: Sequence[float], confidence: float = 0.95) -> tuple[fl
         return lowest, highest
     scale = max(-lowest, highest)  # Squares of very large scores would overflow.
     mean, deviation = float(np.mean(scores / scale)), float(np.std(scores / scale, ddof=1))
-    half = t_critical(alpha_of(confidence), len(scores) - 1) * deviation / math.sqrt(len(scores))
+    alpha, freedom = alpha_of(confidence), len(scores) - 1
+    z = normal_critical(alpha)  # Its correction is from Abramowitz and Stegun, 26.7.5.
+    t = t_critical(alpha, freedom) if freedom < MANY_UNITS else z + (z**3 + z) / (4 * freedom)
+    half = t * deviation / math.sqrt(len(scores))
     low, high = (mean - half) * scale, (mean + half) * scale
     return (max(0.0, low), min(1.0, high)) if lowest >= 0 and highest <= 1 else (low, high)
 

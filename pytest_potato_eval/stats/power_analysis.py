@@ -13,12 +13,12 @@ from statistics import NormalDist
 import numpy as np
 
 from pytest_potato_eval.errors import PotatoEvalError
-from pytest_potato_eval.stats.closed_forms import alpha_of, normal_critical, t_critical
+from pytest_potato_eval.stats.closed_forms import MANY_UNITS, alpha_of, normal_critical, t_critical
 from pytest_potato_eval.stats.sample import Sample, Series, least_sign_test_p
 from pytest_potato_eval.stats.whole_run import OfLabels, OfSums, Percentile
 
 _Z_POWER = NormalDist().inv_cdf(0.8)
-_MANY_UNITS = 500  # From here on Student's t is as good as normal, and scipy need not be loaded.
+
 _LEAST_SUPPORT = 30  # On fewer units than this, a whole-run statistic is far from normal.
 _MOST_UNITS = 10**9
 _MOST_REPEATS = 1_000
@@ -67,8 +67,8 @@ class _Design:
         z = normal_critical(self.level)
         ties = self.step / worth / 2 * added / variance  # Resamples that land on 0 count against a change.
         needed = (z * spread - skew * (z * z - 1) / 6 + _Z_POWER) * error + ties
-        if (self.t_test and self.units < _MANY_UNITS) or not self.step:  # The variance is an estimate.
-            t = t_critical(self.level, self.units - 1) if self.units < _MANY_UNITS else z
+        if (self.t_test and self.units < MANY_UNITS) or not self.step:  # The variance is an estimate.
+            t = t_critical(self.level, self.units - 1) if self.units < MANY_UNITS else z
             needed = max(needed, (t * spread + _Z_POWER * math.sqrt(1 + t * t / (2 * self.units))) * error)
         return drop >= needed
 

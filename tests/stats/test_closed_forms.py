@@ -57,3 +57,11 @@ def test_pass_hat_k():
 def test_bad_input(function, arguments, message):
     with pytest.raises(PotatoEvalError, match=message):
         function(*arguments)
+
+
+@pytest.mark.parametrize("n", [500, 501, 3000])
+def test_a_large_runs_interval_agrees_with_students(n):
+    values = [float(i % 7) for i in range(n)]
+    low, high = stats.ttest_1samp(values, 0).confidence_interval(0.99)
+    ours = mean_interval(values, 0.99)
+    assert ours[1] - ours[0] == pytest.approx(high - low, rel=1e-4)
