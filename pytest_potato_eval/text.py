@@ -17,6 +17,14 @@ _UNPRINTABLE = re.compile(
 _LEADING_COLONS = re.compile(r"^([^\S\n]*)::", re.MULTILINE)
 
 
+class Caution(str):
+    """A note that reports set off from the others. Any new text that is made from it is a plain str."""
+
+
+def warning(text: str) -> Caution:
+    return Caution(f"Warning: {text}")
+
+
 def printable(text: str) -> str:
     """Escape control characters and CI workflow commands, and mask secrets."""
     text = _UNPRINTABLE.sub(lambda match: match[0].encode("unicode_escape").decode("ascii"), masked(text))

@@ -26,7 +26,7 @@ from pytest_potato_eval.files.rows import LIST_KEYS, format_of
 from pytest_potato_eval.records import Example, Experiment
 from pytest_potato_eval.records.experiments import CURRENT, EARLIER, READINGS
 from pytest_potato_eval.store import Store
-from pytest_potato_eval.text import one_line, shown
+from pytest_potato_eval.text import one_line, shown, warning
 
 
 class _EarlierMapper(ColumnMapper):
@@ -98,7 +98,7 @@ def read_for_import(
     readings = _Readings(path, overrides, options)
     is_first_with_flags = not stored and (overrides.inputs or overrides.reference_outputs)
     if is_first_with_flags and readings.earlier and isinstance(readings.current, PotatoEvalError):
-        doubt = f"Warning: check the columns above, because the file is not clear: {readings.current}"
+        doubt = warning(f"check the columns above, because the file is not clear: {readings.current}")
         return replace(readings.earlier, warnings=[doubt])
     return readings.choose(
         readings.behind(stored)
@@ -171,11 +171,13 @@ class _Readings:
             if isinstance(current, PotatoEvalError):
                 raise current
             return current
-        why = "Warning: the file was read as an earlier release read it, to match what the store holds."
+        why = "the file was read as an earlier release read it, to match what the store holds."
         if isinstance(current, PotatoEvalError):
-            return replace(earlier, warnings=[f"{why} This release would refuse it: {current}"])
+            return replace(earlier, warnings=[warning(f"{why} This release would refuse it: {current}")])
         why += f" That reading may be wrong: {_difference(earlier, current)}."
-        return replace(earlier, warnings=[why, f"Warning: to move on to the current reading, {way_on}."])
+        return replace(
+            earlier, warnings=[warning(why), warning(f"to move on to the current reading, {way_on}.")]
+        )
 
 
 def _first_release_could_open(path: Path, options: dict[str, Any]) -> bool:

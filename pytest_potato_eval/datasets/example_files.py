@@ -28,7 +28,7 @@ from pytest_potato_eval.files.tables import column_key
 from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.records import Example
 from pytest_potato_eval.records.experiments import CURRENT
-from pytest_potato_eval.text import plural, some
+from pytest_potato_eval.text import plural, some, warning
 
 DATASET_SUFFIXES = (*FORMAT_BY_SUFFIX, ".gz")
 
@@ -60,8 +60,10 @@ class Imported:
         for example in self.examples[:: len(self.examples) // _LEAK_SAMPLE + 1]:
             if path := next(_leaks(example.inputs, example.reference_outputs, "inputs"), None):
                 return [
-                    f"Warning: {path} of the example {example.id} appears to hold its answer, and the target "
-                    "would see it. Move it out of the inputs. On import, --reference takes a dotted path."
+                    warning(
+                        f"{path} of the example {example.id} appears to hold its answer, and the target "
+                        "would see it. Move it out of the inputs. On import, --reference takes a dotted path."
+                    )
                 ]
         return []
 
@@ -136,9 +138,11 @@ class FileReader:
         if not imported.examples:
             raise PotatoEvalError(f"{source} holds no examples.")
         imported.warnings += [
-            f"Warning: promptfoo's {name.removeprefix(promptfoo.UNTRANSLATED)} assertion is not translated "
-            f"and is never run ({source}, line {some(list(map(str, lines)))}). example_checks reports an "
-            f"error there, until you rewrite it or register an evaluator named {name}."
+            warning(
+                f"promptfoo's {name.removeprefix(promptfoo.UNTRANSLATED)} assertion is not translated "
+                f"and is never run ({source}, line {some(list(map(str, lines)))}). example_checks reports an "
+                f"error there, until you rewrite it or register an evaluator named {name}."
+            )
             for name, lines in self._untranslated.items()
         ]
         pairs = ((c, ".".join(to)) for layout in self._layouts.values() for c, to in layout.targets.items())

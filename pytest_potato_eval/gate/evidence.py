@@ -13,7 +13,7 @@ from pytest_potato_eval.gate.hints import PairedExample, hints, tools_in
 from pytest_potato_eval.gate.metric_scores import MetricScores
 from pytest_potato_eval.gate.pairing import DUST, LOST_SCORE, Pair, gain
 from pytest_potato_eval.gate.scores import ExperimentResults
-from pytest_potato_eval.gate.verdicts import Fall, MetricVerdict
+from pytest_potato_eval.gate.verdicts import Fall, Hint, MetricVerdict
 from pytest_potato_eval.masking import masked
 from pytest_potato_eval.records import ExampleResult, MetricSpec, Score, Trial
 
@@ -121,14 +121,15 @@ class _Reader:
         return comments or [(result.trials[0], LOST_SCORE)]
 
 
-def _hints(group: _Groups, reader: _Reader, worse: int) -> tuple[str, ...]:
+def _hints(group: _Groups, reader: _Reader, worse: int) -> tuple[Hint, ...]:
     found = hints(
         *(
             [reader.case(pair) for pair in pairs]
             for pairs in (group.fallen, group.steady, group.missed_before)
         )
     )
-    return found if len(group.fallen) == worse else tuple(f"in a sample, {hint}" for hint in found)
+    start = "" if len(group.fallen) == worse else "in a sample, "
+    return tuple(Hint(start + hint, hint.comment) for hint in found)
 
 
 def _of_different_kinds(furthest: Sequence[Pair], reader: _Reader) -> list[Pair]:

@@ -12,13 +12,11 @@ from typing import Any
 
 from pytest_potato_eval.datasets.selection import fold
 from pytest_potato_eval.errors import UnscorableError
+from pytest_potato_eval.gate.verdicts import Hint
 from pytest_potato_eval.outputs.calls import ToolCall
 from pytest_potato_eval.outputs.reading import read_json
 from pytest_potato_eval.records import Example
 from pytest_potato_eval.text import as_text, one_line, shown
-
-COMMENT_LEAD = "have the comment: "
-"""What comes before an evaluator's own words, which run to the end of the hint."""
 
 _LEVEL = 0.002  # The chance that noise alone gives any hint of one kind.
 _LEAST_COUNT, _LEAST_SHARE = 4, 0.3
@@ -54,7 +52,7 @@ def tools_in(outputs: Any) -> frozenset[str] | None:
 
 def hints(
     fallen: Sequence[PairedExample], steady: Sequence[PairedExample], missed_before: Sequence[PairedExample]
-) -> tuple[str, ...]:
+) -> tuple[Hint, ...]:
     """Each trait that is far more common among the fallen examples than chance allows.
 
     `steady` are the examples that could have fallen and did not. Every miss has a comment, so comments are
@@ -77,16 +75,16 @@ def hints(
         *_concentrated(
             [_phrases(c.comment, shared) for c in fallen],
             [_phrases(c.old_comment, shared) for c in missed_before],
-            alone=True,
+            quoted=True,
         ),
     ]
     return tuple(found[:_MOST_HINTS])
 
 
 def _concentrated(
-    fallen: Sequence[set[str]], others: Sequence[set[str]], *, with_others: bool = False, alone: bool = False
-) -> Iterator[str]:
-    """The two strongest traits. With `alone`, one that most of the fallen share needs no others to beat."""
+    fallen: Sequence[set[str]], others: Sequence[set[str]], *, with_others: bool = False, quoted: bool = False
+) -> Iterator[Hint]:
+    """The two strongest traits. A `quoted` comment that most of the fallen share needs no others to beat."""
     among_fallen = Counter(trait for traits in fallen for trait in traits)
     among_others = Counter(trait for traits in others for trait in traits)
     tested = sum(count >= _LEAST_COUNT for count in (among_fallen + among_others).values())
@@ -95,19 +93,20 @@ def _concentrated(
         if count >= max(_LEAST_COUNT, _LEAST_SHARE * len(fallen)):
             chance = _fisher(count, len(fallen), among_others[trait], len(others))
             stands_alone = not with_others and not among_others[trait] and 2 * count > len(fallen)
-            if chance * tested <= _LEVEL or (stands_alone and (alone or not others)):
+            if chance * tested <= _LEVEL or (stands_alone and (quoted or not others)):
                 found.append((chance, -count, -len(trait), trait))
     named: list[set[int]] = []
     for *_, trait in sorted(found):
         holders = {index for index, traits in enumerate(fallen) if trait in traits}
-        if len(named) < 2 and (holders not in named or not (with_others or alone)):
+        if len(named) < 2 and (holders not in named or not (with_others or quoted)):
             named.append(holders)
             rest = (
                 f", against {among_others[trait]:,} of {len(others):,} that did not fall"
                 if with_others
                 else ""
             )
-            yield f"{len(holders):,} of the {len(fallen):,} that fell {trait}{rest}"
+            who = f"{len(holders):,} of the {len(fallen):,} that fell"
+            yield Hint(f"{who} have the comment: {trait}", trait) if quoted else Hint(f"{who} {trait}{rest}")
 
 
 def _fisher(count: int, size: int, other_count: int, other_size: int) -> float:
@@ -149,7 +148,7 @@ def _phrases(comment: str, shared_reference: str) -> set[str]:
         if len(part) > 3 and not _TURN.fullmatch(part) and not _only_quotes(part, shared_reference)
     ]
     # A conversation's turn is no cause, so it is named only together with one.
-    return {f"{COMMENT_LEAD}{where}{part}" for part in telling for where in ("", turn and f"{turn}: ")}
+    return {f"{where}{part}" for part in telling for where in ("", turn and f"{turn}: ")}
 
 
 def _only_quotes(part: str, reference: str) -> bool:

@@ -13,7 +13,7 @@ from pytest_potato_eval.gate.rules import RULES
 from pytest_potato_eval.gate.verdicts import MetricVerdict
 from pytest_potato_eval.records import MEASURES, RESCORED, EvaluatorChange, Experiment
 from pytest_potato_eval.stats.whole_run import OfSums, Percentile
-from pytest_potato_eval.text import plural, some
+from pytest_potato_eval.text import plural, some, warning
 
 FEW_PAIRS = 30
 _ENOUGH_FOR_A_P_VALUE = 5  # False alarms are measured from this size up.
@@ -53,13 +53,13 @@ def origin_notes(experiment: Experiment, baselines: Sequence[Baseline]) -> Itera
         "The target was not called, so this says nothing of today's app."
     )
     if keys := rescored.get("may_read_more"):
-        yield (
-            f"Warning: {some(keys)} may read more than the outputs. Whatever the target left in a file or a "
+        yield warning(
+            f"{some(keys)} may read more than the outputs. Whatever the target left in a file or a "
             "database was read as it is now."
         )
     for ref, experiment_id in rescored.get("same_outputs", {}).items():
         if all(baseline.experiment.id != experiment_id for baseline in baselines):
-            yield f"Warning: {ref} has these very outputs, so it was not compared with them."
+            yield warning(f"{ref} has these very outputs, so it was not compared with them.")
 
 
 def narrowing(run: Experiment, other: Experiment) -> str:
@@ -100,26 +100,26 @@ def _size_notes(
         if scores.slice is None and scores.comparable and scores.metric.gate
     ]
     if tiny := [size for size, has_regressed in sizes if has_regressed and size < _ENOUGH_FOR_A_P_VALUE]:
-        yield (
-            f"Warning: only {plural(min(tiny), unit)}, which is too few to tell a drop from noise, whatever "
+        yield warning(
+            f"only {plural(min(tiny), unit)}, which is too few to tell a drop from noise, whatever "
             "the p-value says. The run fails to be safe."
         )
     elif sizes and (fewest := min(sizes)[0]) < FEW_PAIRS:
-        yield f"Warning: only {plural(fewest, unit)}. With fewer than {FEW_PAIRS}, only a large drop shows."
+        yield warning(f"only {plural(fewest, unit)}. With fewer than {FEW_PAIRS}, only a large drop shows.")
 
 
 def _baseline_notes(experiment: Experiment, baseline: Baseline) -> Iterator[str]:
     """What makes a baseline a weaker check than it looks."""
     old = baseline.experiment
     if old.provenance.get("test") != experiment.provenance.get("test") and "test" in old.provenance:
-        yield f"Warning: the test was edited after {baseline.ref}. Looser asserts would hide a drop."
+        yield warning(f"the test was edited after {baseline.ref}. Looser asserts would hide a drop.")
     if old.shard or not old.complete:
-        yield f"Warning: {baseline.ref} is part of a run, so examples that it lacks count as added."
+        yield warning(f"{baseline.ref} is part of a run, so examples that it lacks count as added.")
     elif narrowed := narrowing(old, experiment):
-        yield f"Warning: {baseline.ref} ran only {narrowed}, so other examples count as added."
+        yield warning(f"{baseline.ref} ran only {narrowed}, so other examples count as added.")
     if errored := sum(any(cell.errors for cell in row.cells.values()) for row in baseline.rows.values()):
         count = plural(errored, "example")
-        yield f"Warning: {baseline.ref} has errors on {count}, where a drop may not show."
+        yield warning(f"{baseline.ref} has errors on {count}, where a drop may not show.")
 
 
 def _model_notes(experiment: Experiment, baseline: Baseline) -> Iterator[str]:
@@ -132,8 +132,8 @@ def _model_notes(experiment: Experiment, baseline: Baseline) -> Iterator[str]:
             for run in (experiment, baseline.experiment)
         )
         if before and not set(now) <= set(before):
-            yield (
-                f"Warning: the {whose} calls were answered by {some(now)}, but in {baseline.ref} by "
+            yield warning(
+                f"the {whose} calls were answered by {some(now)}, but in {baseline.ref} by "
                 f"{some(before)}. If you did not change the model, its provider did."
             )
 
@@ -197,9 +197,9 @@ def _blind_spots(lined_up: Sequence[MetricScores], metrics: Sequence[MetricVerdi
         if metric.detectable_drop is None and metric.passed
     ]
     if blind := sorted({str(metric.slice) for scores, metric in unsized if scores.is_mean}):
-        yield f"Warning: these slices cannot show a drop, so consider must_pass: {', '.join(blind)}."
+        yield warning(f"these slices cannot show a drop, so consider must_pass: {', '.join(blind)}.")
     if weak := sorted({str(m.slice) for scores, m in unsized if _is_weak(scores, m)} - set(blind)):
-        yield f"Warning: these slices can show only a large drop, so consider must_pass: {', '.join(weak)}."
+        yield warning(f"these slices can show only a large drop, so consider must_pass: {', '.join(weak)}.")
 
 
 def _metric_notes(experiment: Experiment, scores: MetricScores) -> Iterator[str]:
@@ -207,12 +207,12 @@ def _metric_notes(experiment: Experiment, scores: MetricScores) -> Iterator[str]
     if scores.metric.gate and scores.at_floor:
         where = baseline.ref if baseline and scores.pairs else "this run"
         extent = " on every example" if scores.is_mean else ""
-        yield f"Warning: {key} is 0{extent} in {where}, so it cannot drop. Is it set up right?"
+        yield warning(f"{key} is 0{extent} in {where}, so it cannot drop. Is it set up right?")
     if (label := scores.metric.label) is not None and scores.metric.gate and scores.pairs:
         having = sum(any(tally[0] == label for tally in pair.entry.new.tallies) for pair in scores.pairs)
         if 0 < having < _FEWEST_OF_A_LABEL:
-            yield (
-                f"Warning: {key} rests on {plural(having, 'example')} of its label, so missing all of them "
+            yield warning(
+                f"{key} rests on {plural(having, 'example')} of its label, so missing all of them "
                 "would not fail it. Add more, or list them in must_pass."
             )
     if omits_reference_slices(scores):
@@ -221,13 +221,13 @@ def _metric_notes(experiment: Experiment, scores: MetricScores) -> Iterator[str]
             "To gate each label, add `recall` with no label, or a metric for each `label`."
         )
     if not scores.applicable:
-        yield f"Warning: {key} applied to no example, so it checked nothing."
+        yield warning(f"{key} applied to no example, so it checked nothing.")
     elif baseline:
         yield from _change_notes(experiment, scores, baseline)
     if left_out := sum(entry.new.left_out > 0 for entry in scores.entries):
         count = plural(len(scores.entries), "example")
         yield f"{key} left out {left_out:,} of {count}, to which it does not apply."
-    yield from (f"Warning: {warning}" for rule in RULES if (warning := rule.warning(scores)))
+    yield from (warning(text) for rule in RULES if (text := rule.warning(scores)))
 
 
 def _change_notes(experiment: Experiment, scores: MetricScores, baseline: Baseline) -> Iterator[str]:
@@ -237,7 +237,7 @@ def _change_notes(experiment: Experiment, scores: MetricScores, baseline: Baseli
         if any(ref.experiment_id == baseline.experiment.id for ref in experiment.baselines):
             yield f"{start}, so its outputs were scored again where they can be. A new baseline spares that."
         else:
-            yield f"Warning: {start}, and may have scored it differently. Only a run can score it again."
+            yield warning(f"{start}, and may have scored it differently. Only a run can score it again.")
     elif change is not EvaluatorChange.NONE:
         if scores.comparable:
             yield f"{key} is new or changed, so the stored outputs of {baseline.ref} were scored with it."
@@ -245,7 +245,7 @@ def _change_notes(experiment: Experiment, scores: MetricScores, baseline: Baseli
             why = f": {scores.obstacle}" if scores.obstacle else ""
             yield f"{key} is new or changed, and {baseline.ref} has no scores from it to compare with{why}."
     if scores.second:
-        yield f"Warning: {key} was compared with {baseline.ref} in two ways, as {scores.second.cause}."
+        yield warning(f"{key} was compared with {baseline.ref} in two ways, as {scores.second.cause}.")
 
 
 def _error_notes(experiment: Experiment, scores: MetricScores) -> Iterator[str]:
@@ -270,7 +270,7 @@ def _error_notes(experiment: Experiment, scores: MetricScores) -> Iterator[str]:
 def _masking_notes(lined_up: Sequence[MetricScores]) -> Iterator[str]:
     rows = {entry.row.id: entry.row for scores in lined_up for entry in scores.entries if entry.row.masked}
     if names := sorted({name for row in rows.values() for name in row.masked}):
-        yield (
-            f"Warning: the results of {plural(len(rows), 'example')} held the value of {', '.join(names)}. "
+        yield warning(
+            f"the results of {plural(len(rows), 'example')} held the value of {', '.join(names)}. "
             "It is masked in the store and in reports."
         )

@@ -31,6 +31,17 @@ class Violation(str):
         return violation
 
 
+class Hint(str):
+    """What the examples that fell have in common. It ends with `comment`, if it quotes an evaluator."""
+
+    comment: str
+
+    def __new__(cls, text: str, comment: str = "") -> Hint:
+        hint = super().__new__(cls, text)
+        hint.comment = comment
+        return hint
+
+
 @dataclass(frozen=True, kw_only=True)
 class Fall:
     """An example that got worse. The texts are those of its worst repeat now and its best before."""
@@ -85,7 +96,7 @@ class MetricVerdict:
     worse: int = 0
     better: int = 0
     falls: tuple[Fall, ...] = ()
-    hints: tuple[str, ...] = ()
+    hints: tuple[Hint, ...] = ()
     """For a regression, what the examples that fell have in common."""
     confusion: Confusion | None = None
 

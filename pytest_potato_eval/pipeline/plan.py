@@ -26,6 +26,7 @@ from pytest_potato_eval.records import LIVE, PASSED, Experiment, new_experiment_
 from pytest_potato_eval.runner.provenance import provenance
 from pytest_potato_eval.runner.suite import Suite
 from pytest_potato_eval.store import Store
+from pytest_potato_eval.text import warning
 
 ASKED_BASELINES = "asked_baselines"
 """The metadata key under which a shard tells the merge what to compare with."""
@@ -97,8 +98,10 @@ def plan_run(
             *(() if has_baseline else _no_baseline_notes(project, suite, experiment, options.tag, others)),
         ],
         notes_if_no_calls=[
-            f"Warning: no model call was seen, so {setting} had no effect. Only calls that this process "
-            "makes through httpx or httpx2 are seen."
+            warning(
+                f"no model call was seen, so {setting} had no effect. Only calls that this process "
+                "makes through httpx or httpx2 are seen."
+            )
             for setting in ("replay", "max_cost")
             if getattr(suite, setting)
         ],
@@ -135,14 +138,18 @@ def with_fixtures(plan: Plan, store: Store, fixtures: Literal["fresh", "shared"]
         if fixtures == "fresh" and not was_fresh and baseline.repeats > 1 and repeats_drift(store, baseline):
             firsts.append(baseline.id)
             notes.append(
-                f"Warning: in {ref.ref}, later repeats scored otherwise than the first, as if a fixture had "
-                "kept state. Here each repeat gets fresh fixtures, so only its first repeats were compared. "
-                "Record a new baseline."
+                warning(
+                    f"in {ref.ref}, later repeats scored otherwise than the first, as if a fixture had "
+                    "kept state. Here each repeat gets fresh fixtures, so only its first repeats were "
+                    "compared. Record a new baseline."
+                )
             )
         elif fixtures == "shared" and was_fresh and experiment.repeats > 1:
             notes.append(
-                f"Warning: each repeat of {ref.ref} had fresh fixtures, and here an example's repeats share "
-                "them. If a fixture keeps state, use repeats: auto as it did, or record a new baseline."
+                warning(
+                    f"each repeat of {ref.ref} had fresh fixtures, and here an example's repeats share "
+                    "them. If a fixture keeps state, use repeats: auto as it did, or record a new baseline."
+                )
             )
     recorded = {**experiment.provenance, _FIXTURES: fixtures, **({FIRST_REPEATS: firsts} if firsts else {})}
     experiment = dataclasses.replace(experiment, provenance=recorded)
@@ -158,7 +165,7 @@ def _no_baseline_notes(
     tags = suite_tags(project.store)
     if not suite.baselines and suite.name in tags:
         tag = new_tag if new_tag in tags[suite.name] else tags[suite.name][0]
-        yield f"Warning: this suite has the tag {tag!r}. To compare with it, set gate.baseline to {tag}."
+        yield warning(f"this suite has the tag {tag!r}. To compare with it, set gate.baseline to {tag}.")
     elif suite.name not in tags:
         for name, names in tags.items():
             if name in others or name in project.config.section("suites"):

@@ -25,7 +25,7 @@ from pytest_potato_eval.store import Store
 from pytest_potato_eval.store.git import move_tag
 from pytest_potato_eval.store.local import Local
 from pytest_potato_eval.store.summaries import EncodedResult
-from pytest_potato_eval.text import plural
+from pytest_potato_eval.text import Caution, plural, warning
 from pytest_potato_eval.version import __version__
 
 
@@ -241,10 +241,12 @@ def _tagged(store: Store, verdict: Verdict, baselines: Sequence[Baseline], tag: 
     else:
         advice = move_tag(store, experiment, tag)
         warnings = [
-            f"Warning: {tag} now has only {narrowing(experiment, old.experiment) or 'some of its examples'}, "
-            "so no drop on its other examples will show."
+            warning(
+                f"{tag} now has only {narrowing(experiment, old.experiment) or 'some of its examples'}, "
+                "so no drop on its other examples will show."
+            )
             for old in baselines
             if old.ref == tag and len(old.chosen) < len(old.rows)
         ]
         return dataclasses.replace(verdict, tagged=tag, notes=(*verdict.notes, *warnings, *advice))
-    return dataclasses.replace(verdict, notes=(*verdict.notes, f"Not tagged {tag!r}: {reason}."))
+    return dataclasses.replace(verdict, notes=(*verdict.notes, Caution(f"Not tagged {tag!r}: {reason}.")))

@@ -20,6 +20,7 @@ from pytest_potato_eval.gate.scores import Row
 from pytest_potato_eval.records import Experiment, Trial
 from pytest_potato_eval.runner.limits import Budget
 from pytest_potato_eval.runner.work import Task, Trials
+from pytest_potato_eval.text import Caution
 
 Reuse = Literal["keep", "retry errors", "rescore"]
 """What a run does with the trials that an earlier one holds."""
@@ -54,11 +55,16 @@ class Plan:
     notes_if_no_calls: Sequence[str] = ()
 
     def to_json(self) -> dict[str, Any]:
-        return {**vars(self), "experiment": self.experiment.to_json()}
+        cautions = [note for note in (*self.notes, *self.notes_if_no_calls) if isinstance(note, Caution)]
+        return {**vars(self), "experiment": self.experiment.to_json(), "cautions": cautions}
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> Plan:
-        return cls(**{**data, "experiment": Experiment.from_json(data["experiment"])})
+        fields = {**data, "experiment": Experiment.from_json(data["experiment"])}
+        cautions = fields.pop("cautions")
+        for name in ("notes", "notes_if_no_calls"):
+            fields[name] = [Caution(note) if note in cautions else note for note in fields[name]]
+        return cls(**fields)
 
     def with_notes(self, notes: Iterable[str]) -> Plan:
         return dataclasses.replace(self, notes=[*self.notes, *notes])

@@ -17,6 +17,7 @@ from pytest_potato_eval.plugin.invocation import Invocation
 from pytest_potato_eval.plugin.node_ids import escape
 from pytest_potato_eval.plugin.targets import function_fixtures, obstacle_to_concurrency
 from pytest_potato_eval.runner.suite import Suite
+from pytest_potato_eval.text import warning
 
 
 class Place(NamedTuple):
@@ -119,7 +120,7 @@ class Job:
         if self.suite.concurrency > 1 and (
             obstacle := obstacle_to_concurrency(first, self.place.is_ordinary)
         ):
-            note = f"Warning: concurrency {self.suite.concurrency} was not applied: {obstacle}."
+            note = warning(f"concurrency {self.suite.concurrency} was not applied: {obstacle}.")
             self.plan = self.plan.with_notes([note])
             self.suite = dataclasses.replace(self.suite, concurrency=1)
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from pytest_potato_eval.gate import MetricVerdict, Verdict
-from pytest_potato_eval.gate.hints import COMMENT_LEAD
 from pytest_potato_eval.gate.side_by_side import SideBySide
+from pytest_potato_eval.gate.verdicts import Hint
 from pytest_potato_eval.reports import wording
 from pytest_potato_eval.reports.markup import block, code, prose, row
 from pytest_potato_eval.reports.side_by_side import table_markdown
@@ -125,10 +125,10 @@ def _table(verdict: Verdict, metrics: Sequence[MetricVerdict]) -> str:
     return "\n".join(lines)
 
 
-def _hint(hint: str) -> str:
+def _hint(hint: Hint) -> str:
     """An evaluator's comment stays in one piece, as code."""
-    start, lead, comment = one_line(hint, 300).partition(COMMENT_LEAD)
-    return f"{prose(start + lead)} {code(comment)}" if comment else prose(start + lead)
+    start = prose(one_line(hint.removesuffix(hint.comment), 300))
+    return f"{start} {code(hint.comment)}" if hint.comment else start
 
 
 def _falls(verdict: Verdict, count: int) -> Iterator[str]:

@@ -17,7 +17,7 @@ from pytest_potato_eval.outputs.reading import ANSWER_KEYS, read_json
 from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG
 from pytest_potato_eval.pipeline.project import is_file
 from pytest_potato_eval.records import INLINE, MEASURES, Aggregate, Experiment, MetricSpec
-from pytest_potato_eval.text import as_text, one_line, plural, some
+from pytest_potato_eval.text import Caution, as_text, one_line, plural, some
 
 _IDS_SHOWN = 8
 
@@ -304,7 +304,7 @@ def remarks(verdict: Verdict) -> Iterator[Remark]:
     if not verdict.comparisons and not verdict.experiment.shard:
         yield Remark("No baseline: nothing was compared, so this run could not show a regression.", True)
     for note in (*spending_lines(verdict.experiment), *verdict.notes):
-        yield Remark(one_line(note, 600), note.startswith(("Warning", "No baseline", "Not tagged")))
+        yield Remark(one_line(note, 600), isinstance(note, Caution))
     if verdict.tagged:
         yield Remark(f"Tagged {verdict.tagged!r}.")
 
