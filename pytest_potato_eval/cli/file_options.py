@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
 
 import click
 
+from pytest_potato_eval.cli import stacked
 from pytest_potato_eval.files.rows import FORMATS
 from pytest_potato_eval.store import check_tag
-
-_Command = TypeVar("_Command", bound=Callable[..., Any])
 
 FILE = click.Path(path_type=Path)
 
@@ -32,7 +29,7 @@ tag_option = click.option(
     "--tag", "tags", multiple=True, callback=_checked_tags, help="Tag the resulting version."
 )
 encoding_option = click.option("--encoding", help="For a file in a code page, such as cp1252.")
-_FILE_OPTIONS = (
+file_options = stacked(
     click.option("--format", type=click.Choice(FORMATS), help="Default: by the file's suffix."),
     encoding_option,
     click.option(
@@ -43,10 +40,4 @@ _FILE_OPTIONS = (
         "--header-line", type=click.IntRange(1, 100_000), help="The header's line. Default: detected."
     ),
 )
-
-
-def file_options(command: _Command) -> _Command:
-    """Add the options that `files.rows.read_rows` takes to a command."""
-    for option in reversed(_FILE_OPTIONS):
-        command = option(command)
-    return command
+"""The options that `files.rows.read_rows` takes."""
