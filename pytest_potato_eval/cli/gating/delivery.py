@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import click
 
 from pytest_potato_eval import hooks
+from pytest_potato_eval.cli import Decorator, stacked
 from pytest_potato_eval.cli.output import json_option, print_json, stdout_kept_clean
 from pytest_potato_eval.gate import Verdict
 from pytest_potato_eval.gate.side_by_side import SideBySide
@@ -24,31 +26,36 @@ from pytest_potato_eval.reports.side_by_side import table_lines
 from pytest_potato_eval.reports.terminal import render
 from pytest_potato_eval.store import Store
 
-_Command = TypeVar("_Command", bound=Callable[..., Any])
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
 
-def run_options(*names: str) -> Callable[[_Command], _Command]:
-    """Return a decorator that adds the named run options, as declared in `pipeline.options.FLAGS`."""
-
-    def decorate(command: _Command) -> _Command:
-        for flag in reversed([flag for flag in FLAGS.values() if flag.name in names]):
-            option = click.option(
-                f"--{flag.name}",
-                is_flag=flag.metavar is None,
-                multiple=flag.is_repeatable,
-                metavar=flag.metavar,
-                help=flag.help + (" Repeatable." if flag.is_repeatable else ""),
-            )
-            command = option(command)
-        return command
-
-    return decorate
+def run_options(*names: str) -> Decorator:
+    """The named run options, as declared in `pipeline.options.FLAGS`."""
+    options = [
+        click.option(
+            f"--{flag.name}",
+            is_flag=flag.metavar is None,
+            multiple=flag.is_repeatable,
+            metavar=flag.metavar,
+            help=flag.help + (" Repeatable." if flag.is_repeatable else ""),
+        )
+        for flag in FLAGS.values()
+        if flag.name in names
+    ]
+    return stacked(*options)
 
 
-def delivery_options(command: _Command) -> _Command:
-    command = click.option("--junitxml", type=_FILE, help="Write the gate's testcases as JUnit XML.")(command)
-    return json_option(run_options("report")(command))
+def delivery_options(command: Callable[..., int]) -> Callable[..., int]:
+    """Add the options that say where verdicts go. The command receives them as one `delivery`."""
+
+    @json_option
+    @run_options("report")
+    @click.option("--junitxml", type=_FILE, help="Write the gate's testcases as JUnit XML.")
+    @functools.wraps(command)
+    def with_delivery(report: Sequence[Path], junitxml: Path | None, as_json: bool, **others: Any) -> int:
+        return command(delivery=Delivery(report, junitxml, as_json), **others)
+
+    return with_delivery
 
 
 class Delivery:
@@ -58,6 +65,7 @@ class Delivery:
     """
 
     def __init__(self, report: Sequence[Path], junitxml: Path | None, as_json: bool) -> None:
+        self.report, self.junitxml = report, junitxml
         # Paths are made absolute now, because a target may change the working folder.
         self._outlets = Outlets([Path(path).absolute() for path in report], hooks.active)
         self._junitxml, self._as_json = junitxml and junitxml.absolute(), as_json

@@ -21,7 +21,6 @@ from pytest_potato_eval.cli.gating.recheck import command as recheck
 from pytest_potato_eval.cli.output import json_option, print_json, print_table, say, stdout_kept_clean
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.pipeline import baselines as stored
-from pytest_potato_eval.pipeline.baselines import prunable
 from pytest_potato_eval.pipeline.combinations import table_of
 from pytest_potato_eval.pipeline.importing.experiments import import_run
 from pytest_potato_eval.pipeline.importing.reading import one_run, read_results
@@ -148,19 +147,12 @@ def untag(suite: str, tag: str) -> None:
 @click.argument("candidate")
 @click.argument("others", nargs=-1)
 @delivery_options
-def compare(
-    baseline: str,
-    candidate: str,
-    others: Sequence[str],
-    report: Sequence[Path],
-    junitxml: Path | None,
-    as_json: bool,
-) -> int:
+def compare(baseline: str, candidate: str, others: Sequence[str], delivery: Delivery) -> int:
     """Gate CANDIDATE against BASELINE, by the candidate's own policy. Exits 1 if it fails.
 
     OTHERS are gated against BASELINE too, and then one table shows all the runs side by side.
     """
-    delivery, store = Delivery(report, junitxml, as_json), Project.find().store
+    store = Project.find().store
     candidates = [stored.find_experiment(store, name) for name in (candidate, *others)]
     old = stored.find_experiment(store, baseline, candidates[0].suite)
     named = {old.id: baseline}
@@ -186,14 +178,12 @@ def compare(
 @run_options("baseline", "tag", "strict", "concurrency", "resume", "max-calls", "max-cost")
 @tests_option
 @delivery_options
-def rescore(
-    ref: str, tests: Sequence[str], report: Sequence[Path], junitxml: Path | None, as_json: bool, **given: Any
-) -> int:
+def rescore(ref: str, tests: Sequence[str], delivery: Delivery, **given: Any) -> int:
     """Score REF's stored outputs with today's evaluators, and gate that as a new experiment.
 
     The target is not called. Judges are.
     """
-    delivery, project = Delivery(report, junitxml, as_json), Project.find()
+    project = Project.find()
     source = stored.find_experiment(project.store, ref)
     kept = {
         "repeats": source.max_repeats or source.repeats,
@@ -243,16 +233,14 @@ def import_results(
     allow_removed: bool,
     baseline: tuple[str, ...],
     tag: str | None,
-    report: Sequence[Path],
-    junitxml: Path | None,
-    as_json: bool,
+    delivery: Delivery,
     **reading: Any,
 ) -> int:
     """Make an experiment from results that exist elsewhere, and gate it.
 
     FILE is a table of example, score and repeat, promptfoo's JSON output, or an Inspect log.
     """
-    delivery, project = Delivery(report, junitxml, as_json), Project.find()
+    project = Project.find()
     options = RunOptions(baselines=baseline, tag=tag)
     with stdout_kept_clean():
         found = read_results(file, scores, {**reading, "note": functools.partial(say, err=True)})
@@ -273,20 +261,13 @@ def import_results(
 @click.argument("shards", nargs=-1, metavar="[ID | FOLDER]...")
 @run_options("baseline", "tag")
 @delivery_options
-def merge(
-    shards: Sequence[str],
-    baseline: tuple[str, ...],
-    tag: str | None,
-    report: Sequence[Path],
-    junitxml: Path | None,
-    as_json: bool,
-) -> int:
+def merge(shards: Sequence[str], baseline: tuple[str, ...], tag: str | None, delivery: Delivery) -> int:
     """Join shards into one experiment and gate it.
 
     Give the shards' ids, or folders that hold the shard jobs' stores. With neither, the shards are those in
     this store that no merge has used.
     """
-    delivery, store = Delivery(report, junitxml, as_json), Project.find().store
+    store = Project.find().store
     options = RunOptions(baselines=baseline, tag=tag)
     return delivery.send(merge_shards(store, find_shards(store, shards), options), store)
 
@@ -303,7 +284,7 @@ def merge(
 def prune(keep: int, older_than: float | None, suite: str | None, dry_run: bool) -> None:
     """Remove old untagged experiments. Tagged ones stay, and so do the baselines of the runs kept."""
     store = Project.find().store
-    experiments = prunable(store, keep=keep, older_than_days=older_than, suite=suite)
+    experiments = stored.prunable(store, keep=keep, older_than_days=older_than, suite=suite)
     for experiment in experiments:
         if not dry_run:
             store.experiments.delete(experiment.id)

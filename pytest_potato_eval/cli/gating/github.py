@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import click
 
+from pytest_potato_eval.cli import Decorator
 from pytest_potato_eval.github.action import Inputs, comment_step, gate_step
 from pytest_potato_eval.github.carried import key_step, pack_step
 from pytest_potato_eval.github.job import INPUT_PREFIX, WorkflowJob
@@ -14,7 +14,7 @@ from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG
 from pytest_potato_eval.pipeline.project import Project
 
 
-def _input(name: str, **settings: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def _input(name: str, **settings: Any) -> Decorator:
     return click.option(f"--{name}", envvar=f"{INPUT_PREFIX}_{name.upper().replace('-', '_')}", **settings)
 
 

@@ -22,17 +22,14 @@ from pytest_potato_eval.runner.suite import Suite
 @click.argument("datasets", nargs=-1, metavar="[NAME[@REF]]...")
 @run_options(*(flag.name for flag in FLAGS.values() if flag.name not in ("dataset", "report")))
 @delivery_options
-def command(
-    datasets: Sequence[str], report: Sequence[Path], junitxml: Path | None, as_json: bool, **given: Any
-) -> int:
+def command(datasets: Sequence[str], delivery: Delivery, **given: Any) -> int:
     """Run and gate the suites in potato.yaml that use a dataset, or one suite by its name.
 
     The default is every suite in potato.yaml.
     """
-    delivery = Delivery(report, junitxml, as_json)
     project, verdicts = Project.find(), []
     options = RunOptions.from_given({**given, "dataset": datasets})
-    flags = _as_pytest_flags({**given, "report": report}, junitxml)
+    flags = _as_pytest_flags({**given, "report": delivery.report}, delivery.junitxml)
     try:
         with stdout_kept_clean():
             runs = with_suites(project, options, _planned, pytest_flags=flags)

@@ -135,23 +135,19 @@ def _print_consensus(found: Consensus) -> None:
         say(f"\nEach table stops at {_SHOWN} rows. --json prints them all.")
 
 
+def _with_interval(value: float, low: float, high: float) -> str:
+    return f"{value:.3f}  (95% interval {low:.3f} to {high:.3f})"
+
+
 def _print_agreement(found: dict[str, Any]) -> None:
     say(
         f"{found['metric']} against {found['scheme']} ({found['method']}), on {plural(found['n'], 'example')}"
     )
-    say(
-        "  accuracy      {:.3f}  (95% interval {:.3f} to {:.3f})".format(
-            found["accuracy"], *found["accuracy_interval"]
-        )
-    )
+    say(f"  accuracy      {_with_interval(found['accuracy'], *found['accuracy_interval'])}")
     if found["kappa"] is None:
         say("  kappa         undefined: people gave every example the same verdict")
     else:
-        say(
-            "  kappa         {:.3f}  (95% interval {:.3f} to {:.3f})".format(
-                found["kappa"], *found["kappa_interval"]
-            )
-        )
+        say(f"  kappa         {_with_interval(found['kappa'], *found['kappa_interval'])}")
     say(f"  false passes  {found['false_passes']:,} of the {found['human_fails']:,} that people failed")
     say(f"  false fails   {found['false_fails']:,} of the {found['human_passes']:,} that people passed")
     say(_VERDICTS[found["verdict"]].format(good=judge_agreement.GOOD_KAPPA))
