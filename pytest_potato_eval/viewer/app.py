@@ -1,4 +1,7 @@
-"""Creating the Flask app. A new feature registers its routes, navigation and panels in the lists here."""
+"""Creating the Flask app. A new feature registers its routes and navigation in the lists here.
+
+A panel that a page includes gets its data from a function marked with a blueprint's `app_template_global()`.
+"""
 
 from __future__ import annotations
 
@@ -16,10 +19,8 @@ from pytest_potato_eval.reports.html import environment
 from pytest_potato_eval.viewer import access, request_bodies, responses, state
 from pytest_potato_eval.viewer.routes import (
     arena,
-    automation,
     datasets,
     experiments,
-    exports,
     metrics,
     overview,
     prompts,
@@ -33,14 +34,12 @@ BLUEPRINTS = [
     *(overview.pages, overview.run_pages),
     *(datasets.pages, datasets.api),
     *(experiments.pages, experiments.api),
-    *(review.pages, review.panels, review.api, review.curation_api),
+    *(review.pages, review.api, review.curation_api),
     *(arena.pages, arena.api),
     *(metrics.pages, metrics.api),
     *(prompts.pages, prompts.api),
     *(search.pages, search.api),
-    *(automation.panels, automation.api),
-    traces.api,
-    exports.api,
+    *(traces.api, traces.automation_api),
 ]
 
 # The navigation bar: a label and an endpoint.
@@ -51,22 +50,6 @@ NAV: list[tuple[str, str]] = [
     ("Arena", "arena.page"),
     ("Metrics", "induction.page"),
     ("Prompts", "prompts.page"),
-]
-
-# Templates that a page includes. A panel sees the page's variables (`dataset` and `version`, or
-# `experiment`), and gets its own data from a function marked with a blueprint's `app_template_global()`.
-OVERVIEW_PANELS: list[str] = [
-    "process_panel.html",
-    "automation_panel.html",
-]
-
-DATASET_PANELS: list[str] = [
-    "curate_panel.html",
-    "optimize_panel.html",
-]
-
-EXPERIMENT_PANELS: list[str] = [
-    "improve_panel.html",
 ]
 
 
@@ -82,7 +65,7 @@ def create_app(
     app.config["MAX_CONTENT_LENGTH"] = request_bodies.MAX_BODY_BYTES
     app.secret_key = secrets.token_bytes(32)  # Logins end with the process.
     app.json = _JSON(app)
-    state.install(app, state.Viewer(project=project, read_only=read_only))
+    app.extensions["viewer"] = state.Viewer(project=project, read_only=read_only)
     access.install(app, api_key, allowed_hosts)
     responses.install(app)
     _set_up_templates(app, read_only)
@@ -113,9 +96,6 @@ def _set_up_templates(app: flask.Flask, read_only: bool) -> None:
     )
     environment.configure(app.jinja_env).globals.update(
         NAV=NAV,
-        OVERVIEW_PANELS=OVERVIEW_PANELS,
-        DATASET_PANELS=DATASET_PANELS,
-        EXPERIMENT_PANELS=EXPERIMENT_PANELS,
         read_only=read_only,
         request=flask.request,  # As a global, imported macros see it too.
         url_with=responses.url_with,

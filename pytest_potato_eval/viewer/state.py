@@ -10,7 +10,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeVar
 
-from flask import Flask, current_app, request
+from flask import current_app, request
 
 from pytest_potato_eval.errors import ConflictError, PotatoEvalError
 from pytest_potato_eval.pipeline.project import Project
@@ -140,10 +140,6 @@ class Viewer:
     @property
     def store(self) -> Store:
         return self.project.store
-
-
-def install(app: Flask, shared: Viewer) -> None:
-    app.extensions["viewer"] = shared
 
 
 def viewer() -> Viewer:

@@ -13,6 +13,7 @@ from flask.typing import ResponseReturnValue
 
 from pytest_potato_eval import datasets
 from pytest_potato_eval.errors import NotFoundError, PotatoEvalError
+from pytest_potato_eval.improve.prompts import trainsets
 from pytest_potato_eval.records import DatasetVersion, Example
 from pytest_potato_eval.reports.html import output_views
 from pytest_potato_eval.reports.html.example_views import SHOWN_IN_A_LIST, SHOWN_IN_FULL
@@ -112,6 +113,13 @@ def export(name: str) -> Response:
     )
     response.headers["X-Skipped-Examples"] = sum(exported.skipped.values())
     return response
+
+
+@api.get("/<name>/optimize_export")
+def optimize_export(name: str) -> ResponseReturnValue:
+    """`prompt` is the prompt's text, never a file's name."""
+    format, as_of = request.args.get("fmt") or "gepa", request.args.get("as_of") or "latest"
+    return trainsets.optimize_export(viewer().project, name, format, as_of, request.args.get("prompt"))
 
 
 def _selected(name: str, version_id: str) -> list[Example]:

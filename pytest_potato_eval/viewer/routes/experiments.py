@@ -12,7 +12,7 @@ from flask import Blueprint, Response, flash, jsonify, redirect, render_template
 from flask.typing import ResponseReturnValue
 
 from pytest_potato_eval.config.loading import base_name
-from pytest_potato_eval.errors import NotFoundError, did_you_mean
+from pytest_potato_eval.errors import NotFoundError, PotatoEvalError, did_you_mean
 from pytest_potato_eval.evaluators.base import Evaluator
 from pytest_potato_eval.evaluators.registry import build_untrusted
 from pytest_potato_eval.gate import Baseline, Verdict, ranking
@@ -35,7 +35,13 @@ from pytest_potato_eval.viewer import cached_results
 from pytest_potato_eval.viewer.cached_results import Judged, chosen_for_comparison, judge_all
 from pytest_potato_eval.viewer.one_off_runs import Scoring, is_one_off, prepare
 from pytest_potato_eval.viewer.request_bodies import Fields, json_body, query_texts
-from pytest_potato_eval.viewer.responses import Page, json_object, paginate, result_or_waiting_page
+from pytest_potato_eval.viewer.responses import (
+    Page,
+    as_json_lines,
+    json_object,
+    paginate,
+    result_or_waiting_page,
+)
 from pytest_potato_eval.viewer.state import API_PREFIX, require_datasets, viewer
 
 api = Blueprint("experiment_api", __name__, url_prefix=f"{API_PREFIX}/experiments")
@@ -94,6 +100,24 @@ def compare_experiments() -> ResponseReturnValue:
         "passed": all(verdicts),
         "comparisons": list(map(verdict_json, verdicts)),
     }
+
+
+@api.get("/<experiment_id>/export_rewards")
+def export_rewards(experiment_id: str) -> Response:
+    store, format = viewer().store, request.args.get("format") or "json"
+    if format not in ("json", "jsonl"):
+        raise PotatoEvalError(f"Unknown format {format!r}. Use json or jsonl.")
+    experiment = store.experiments.get(experiment_id)
+    rewards = Rewards(store, experiment, metrics=request.args.getlist("metric"), splits=query_texts("splits"))
+    if format == "jsonl":
+        return as_json_lines(rewards.rows())
+    fields = {
+        "experiment": experiment.id,
+        "count": rewards.count,
+        "skipped": rewards.skipped.total(),
+        "warnings": rewards.warnings,
+    }
+    return Response(json_object(fields, "rows", rewards.rows()), mimetype="application/json")
 
 
 def _evaluator(entry: Any, index: int) -> Evaluator:

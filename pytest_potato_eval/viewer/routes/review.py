@@ -30,8 +30,6 @@ pages = Blueprint("review", __name__, url_prefix="/review")
 _ANSWER = "answer:"
 _SHOWN_CHARS = 1_000_000  # An annotator must be able to read all that they judge.
 
-panels = Blueprint("curation", __name__)
-
 api = Blueprint("annotation_api", __name__, url_prefix="/admin")
 
 curation_api = Blueprint("curation_api", __name__)
@@ -115,7 +113,7 @@ def _after_the_task(example: Example) -> Any:
     return outputs[1:] if is_repeated and outputs else outputs
 
 
-@panels.post("/admin/eval/assignment/form")
+@api.post("/eval/assignment/form")
 def assignment_form() -> ResponseReturnValue:
     paused = _pause_or_resume(request.form.get("action", ""))
     flash(
@@ -126,7 +124,7 @@ def assignment_form() -> ResponseReturnValue:
     return redirect(url_for("overview.page"), 303)
 
 
-@panels.app_template_global()
+@pages.app_template_global()
 def annotation_process() -> dict[str, Any]:
     """Data for the annotation panel. Errors are shown in the panel, so the overview still loads."""
     try:
@@ -143,7 +141,7 @@ def annotation_process() -> dict[str, Any]:
         return {"problem": str(error)}
 
 
-@panels.post("/review/curate")
+@pages.post("/curate")
 def curate_form() -> ResponseReturnValue:
     require_datasets()
     project, name = viewer().project, request.form.get("dataset", "").strip()
@@ -154,7 +152,7 @@ def curate_form() -> ResponseReturnValue:
     return redirect(url_for("datasets.page", name=name), 303)
 
 
-@panels.app_template_global()
+@pages.app_template_global()
 def instances_by_source() -> dict[str, int]:
     try:
         return dict(sorted(Counter(one.source for one in list_instances(viewer().project)).items()))

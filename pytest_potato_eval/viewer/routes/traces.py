@@ -1,25 +1,31 @@
-"""The routes that tracing services, collectors and SDKs deliver to. Each SDK dictates its own paths."""
+"""Ingested traces: the routes that services and SDKs deliver to, and what the automation rules did.
+
+Each SDK dictates its own paths.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterable
+from typing import Any
 from uuid import UUID
 
 from flask import Blueprint, Response, current_app, jsonify, request
 from flask.typing import ResponseReturnValue
 
+from pytest_potato_eval.curation import trace_rules
 from pytest_potato_eval.curation.instances import add_traces
 from pytest_potato_eval.curation.traces import langfuse, langsmith
 from pytest_potato_eval.curation.traces.assembly import unread_links
 from pytest_potato_eval.curation.traces.otel import otlp_json
 from pytest_potato_eval.curation.traces.spans import TraceError, TraceSpan, by_trace, mapping, objects
 from pytest_potato_eval.curation.traces.trace_files import read_spans
-from pytest_potato_eval.errors import NotFoundError
+from pytest_potato_eval.errors import NotFoundError, PotatoEvalError
 from pytest_potato_eval.viewer.request_bodies import MAX_BODY_BYTES, body_bytes, body_text, json_value
 from pytest_potato_eval.viewer.state import viewer
 
 api = Blueprint("ingestion", __name__)
+automation_api = Blueprint("automation_api", __name__, url_prefix="/admin/automation")
 
 _BODY = "The request body"
 
@@ -137,3 +143,30 @@ def _success(answer: dict[str, object]) -> Response:
 
 def _is_protobuf() -> bool:
     return "protobuf" in request.mimetype
+
+
+@automation_api.get("/status")
+def rules_status() -> ResponseReturnValue:
+    return jsonify(trace_rules.status(viewer().project))
+
+
+@automation_api.get("/outcomes")
+def list_outcomes() -> ResponseReturnValue:
+    limit = request.args.get("limit", "100")
+    if not limit.isdecimal() or len(limit) > 9:
+        raise PotatoEvalError("limit must be a whole number of at most nine digits.")
+    wanted = {key: request.args[key] for key in ("rule", "trace_id", "status") if key in request.args}
+    rows = [
+        row for row in reversed(trace_rules.stored_outcomes(viewer().store)) if wanted.items() <= row.items()
+    ]
+    return jsonify(total=len(rows), outcomes=rows[: int(limit)])
+
+
+@automation_api.app_template_global()
+def automation_status() -> dict[str, Any]:
+    """Data for the panel. Errors are shown in the panel, so the overview still loads."""
+    try:
+        latest = trace_rules.stored_outcomes(viewer().store)[::-1][:10]
+        return {"problem": None, "latest": latest, **trace_rules.status(viewer().project)}
+    except PotatoEvalError as error:
+        return {"problem": str(error)}
