@@ -88,22 +88,14 @@ def judge(experiment: Experiment, refs: Sequence[BaselineRef]) -> Judged:
     return _cached(("verdict", *refs), [experiment], build)
 
 
-def judge_all(baseline: Experiment, candidates: Sequence[Experiment]) -> list[Judged]:
-    """Compare each candidate with the baseline, as one cache entry so its parts cannot evict each other."""
-    return _cached(
-        ("comparison",), [baseline, *candidates], lambda: [judge_against(c, baseline.id) for c in candidates]
-    )
+def judge_all(runs: Sequence[Experiment], *, with_table: bool) -> tuple[list[Judged], SideBySide | None]:
+    """Compare each run with the first. It is all one cache entry, so its parts cannot evict each other."""
 
+    def build() -> tuple[list[Judged], SideBySide | None]:
+        judged = [judge_against(run, runs[0].id) for run in runs[1:]]
+        return judged, table_of(runs, viewer().store) if with_table else None
 
-def judge_with_table(runs: Sequence[Experiment]) -> tuple[list[Judged], SideBySide | None]:
-    """Compare each run with the first, and set three or more side by side, all as one cache entry."""
-    if len(runs) < 3:
-        return judge_all(runs[0], runs[1:]), None
-    return _cached(
-        ("comparison and table",),
-        runs,
-        lambda: ([judge_against(run, runs[0].id) for run in runs[1:]], table_of(runs, viewer().store)),
-    )
+    return _cached(("comparison", with_table), runs, build)
 
 
 def table(runs: Sequence[Experiment], name: str) -> SideBySide:

@@ -3,61 +3,60 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.evaluators.base import Evaluator
 from pytest_potato_eval.pipeline.baselines import NO_BASELINE
 from pytest_potato_eval.pipeline.options import RunOptions
-from pytest_potato_eval.pipeline.project import Project, make_suite
+from pytest_potato_eval.pipeline.project import make_suite
 from pytest_potato_eval.pipeline.running import SuiteRun
 from pytest_potato_eval.records import Example, Experiment
 from pytest_potato_eval.store import Store
 from pytest_potato_eval.text import plural
+from pytest_potato_eval.viewer.state import StartedRun, viewer
 
 # Tags are per suite, so a separate suite keeps these runs from using or replacing CI's baselines.
 SUITE_PREFIX = "viewer:"
 _CALLS_AT_ONCE = 4
 
 
-@dataclass(frozen=True, kw_only=True)
-class Scoring:
-    dataset: str
-    """A stored dataset, never a file."""
-    evaluators: Sequence[Evaluator]
-    """Instances, not names: a suite would import a name, and these come from a request."""
-    as_of: str = "latest"
-    splits: tuple[str, ...] = ()
-    outputs: Mapping[str, Any] | None = None
-    """By example id. An example that is not here falls back on its `metadata["outputs"]`."""
-    name: str = ""
-    metadata: dict[str, Any] = field(default_factory=dict)
-
-
 def is_one_off(experiment: Experiment) -> bool:
     return experiment.suite.startswith(SUITE_PREFIX)
 
 
-def prepare(project: Project, scoring: Scoring) -> SuiteRun:
+def add_run(
+    dataset: str,
+    evaluators: Sequence[Evaluator],
+    *,
+    as_of: str,
+    splits: tuple[str, ...],
+    outputs: Mapping[str, Any],
+    name: str,
+    metadata: dict[str, Any],
+) -> StartedRun:
+    """Plan a run on a stored dataset, never a file, and add it to the viewer's jobs.
+
+    `evaluators` are instances, because a suite would import a name, and these come from a request.
+    `outputs` are by example id. An example that is not there falls back on its `metadata["outputs"]`.
+    """
     from pytest_potato_eval.evaluators.toolkit.judging import Judge
 
-    if not scoring.evaluators:
+    if not evaluators:
         raise PotatoEvalError("Choose at least one evaluator.")
-    version = project.store.version(scoring.dataset, scoring.as_of).version_id
-    label = f"{scoring.dataset}@{version}"  # With its version, even "x.csv" cannot be read as a path.
-    _check_outputs(scoring.outputs or {}, project.store.examples(scoring.dataset, version), label)
-    options = RunOptions(
-        baselines=(NO_BASELINE,), splits=scoring.splits, name=scoring.name, metadata=scoring.metadata
-    )
+    project = viewer().project
+    version = project.store.version(dataset, as_of).version_id
+    label = f"{dataset}@{version}"  # With its version, even "x.csv" cannot be read as a path.
+    _check_outputs(outputs, project.store.examples(dataset, version), label)
+    options = RunOptions(baselines=(NO_BASELINE,), splits=splits, name=name, metadata=metadata)
     settings = {
         "dataset": label,
-        "evaluators": scoring.evaluators,
-        "target": _lookup(scoring.outputs) if scoring.outputs else None,
-        "concurrency": _CALLS_AT_ONCE if any(isinstance(e, Judge) for e in scoring.evaluators) else 1,
+        "evaluators": evaluators,
+        "target": _lookup(outputs) if outputs else None,
+        "concurrency": _CALLS_AT_ONCE if any(isinstance(e, Judge) for e in evaluators) else 1,
     }
-    suite = make_suite(project, SUITE_PREFIX + scoring.dataset, settings, "", options)
-    return SuiteRun(project, suite, options)
+    suite = make_suite(project, SUITE_PREFIX + dataset, settings, "", options)
+    return viewer().jobs.add(SuiteRun(project, suite, options))
 
 
 def default_outputs_source(store: Store, dataset: str, as_of: str) -> str | None:

@@ -20,6 +20,7 @@ MAX_BODY_BYTES = 32 * MIB
 TOO_LARGE = f"The request is too large: the limit is {MAX_BODY_BYTES // MIB} MiB. Send it in parts."
 
 _Value = TypeVar("_Value")
+_Default = TypeVar("_Default")
 _KINDS = {str: "text", bool: "true or false", int: "a whole number", list: "a list", dict: "an object"}
 
 
@@ -32,22 +33,22 @@ class Fields:
         for name in data:
             if name not in known:
                 raise PotatoEvalError(f"{where} has an unknown field {name!r}.{did_you_mean(name, known)}")
-        self._data, self._where = data, where
+        self.data, self._where = data, where
 
     def required(self, name: str, kind: type[_Value]) -> _Value:
-        value = self._data.get(name)
+        value = self.data.get(name)
         if value is None:
             raise PotatoEvalError(f"{self._where} needs the field {name!r}.")
         if type(value) is not kind:
             raise PotatoEvalError(f"{self._where}: {name!r} must be {_KINDS[kind]}, not {_shown(value)}.")
         return value
 
-    def optional(self, name: str, kind: type[_Value], default: _Value) -> _Value:
-        return default if self._data.get(name) is None else self.required(name, kind)
+    def optional(self, name: str, kind: type[_Value], default: _Default) -> _Value | _Default:
+        return default if self.data.get(name) is None else self.required(name, kind)
 
     def texts(self, name: str) -> tuple[str, ...]:
         """Read a list of strings or one comma-separated string. An absent field gives ()."""
-        if isinstance(value := self._data.get(name), str):
+        if isinstance(value := self.data.get(name), str):
             return split_commas(value)
         items: list[Any] = self.optional(name, list, [])
         if not all(isinstance(item, str) for item in items):
@@ -90,13 +91,13 @@ def json_value() -> Any:
     return parse_json(body_text(), "The request body")
 
 
-def json_value_or_empty() -> Any:
-    """As `json_value`, for a route whose body may be left out."""
-    return json_value() if request.get_data() else {}
-
-
 def json_body(*known: str) -> Fields:
     return Fields(json_value(), known)
+
+
+def optional_body(*known: str) -> Fields:
+    """As `json_body`, for a route whose body may be left out."""
+    return Fields(json_value() if request.get_data() else {}, known)
 
 
 def query_texts(name: str) -> tuple[str, ...]:

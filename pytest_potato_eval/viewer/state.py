@@ -13,6 +13,7 @@ from typing import Any, Literal, TypeVar
 from flask import current_app, request
 
 from pytest_potato_eval.errors import ConflictError, PotatoEvalError
+from pytest_potato_eval.improve.arena.bouts import Bout
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.pipeline.running import RunInterrupted, SuiteRun
 from pytest_potato_eval.store import Store
@@ -136,6 +137,7 @@ class Viewer:
     read_only: bool
     cache: BoundedCache = field(default_factory=BoundedCache)
     jobs: StartedRuns = field(default_factory=StartedRuns)
+    bouts: OrderedDict[str, Bout] = field(default_factory=OrderedDict)
 
     @property
     def store(self) -> Store:

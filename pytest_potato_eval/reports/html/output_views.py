@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from rapidfuzz.distance import Indel
@@ -25,6 +25,8 @@ from pytest_potato_eval.reports.html.textdiff import Piece
 _MAX_FIELDS = 12  # An object with more reads better as one JSON text.
 _MAX_ALIGNED_PARTS = 2_000
 _MIN_CHARS_PER_ROW = 800
+SHOWN_TO_A_JUDGE = 1_000_000
+"""In characters. An annotator or a voter must be able to read all that they judge."""
 
 
 class OutputPart(NamedTuple):
@@ -66,6 +68,11 @@ class ViewRows(NamedTuple):
 def of_value(value: Any, limit: int) -> ViewRows:
     """The rows for a single value, cut to about `limit` characters."""
     return _fit([(None, part) for part in _parts(value)], limit, marked=False)
+
+
+def of_sections(values: Mapping[str, Any]) -> dict[str, ViewRows]:
+    """The rows of each value that a person is to judge, by its title. One that is None is left out."""
+    return {title: of_value(value, SHOWN_TO_A_JUDGE) for title, value in values.items() if value is not None}
 
 
 def of_trials(old: Trial | None, new: Trial, limit: int) -> ViewRows:

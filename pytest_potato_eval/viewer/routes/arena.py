@@ -5,13 +5,12 @@ from __future__ import annotations
 import random
 import secrets
 import tempfile
-import threading
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from flask import Blueprint, current_app, flash, redirect, render_template, request, url_for
+from flask import Blueprint, flash, redirect, render_template, request, url_for
 from flask.typing import ResponseReturnValue
 
 from pytest_potato_eval.curation.queue import annotator_name
@@ -33,7 +32,6 @@ api.before_request(require_datasets)
 pages = Blueprint("arena", __name__, url_prefix="/arena")
 pages.before_request(require_datasets)
 
-_SHOWN_CHARS = 1_000_000  # A voter must be able to read all that they judge.
 _MAX_BOUTS = 10_000
 _SUGGESTED = 5
 
@@ -68,30 +66,19 @@ def _cached_leaderboard(votes: Sequence[Vote]) -> Leaderboard:
     return viewer().cache.get(("leaderboard", digest(votes)), 0, lambda: leaderboard(votes))
 
 
-class _Bouts:
-    """Recent bouts, keyed by random token. They stay on the server because a voter could read a cookie."""
-
-    def __init__(self) -> None:
-        self._bouts: dict[str, Bout] = {}
-        self._lock = threading.Lock()
-
-    def add(self, bout: Bout) -> str:
-        token = secrets.token_hex(16)
-        with self._lock:
-            self._bouts[token] = bout
-            if len(self._bouts) > _MAX_BOUTS:
-                del self._bouts[next(iter(self._bouts))]
-        return token
-
-    def get(self, token: str) -> Bout:
-        if (bout := self._bouts.get(token)) is None:
-            raise NotFoundError(
-                "This comparison has expired. Earlier votes are kept: start again in the arena."
-            )
-        return bout
+def _keep(bout: Bout) -> str:
+    """Return a random token for the bout, which stays on the server because a voter could read a cookie."""
+    token, kept = secrets.token_hex(16), viewer().bouts
+    kept[token] = bout
+    if len(kept) > _MAX_BOUTS:
+        kept.popitem(last=False)
+    return token
 
 
-pages.record(lambda setup: setup.app.extensions.update(bouts=_Bouts()))
+def _bout(token: str) -> Bout:
+    if (bout := viewer().bouts.get(token)) is None:
+        raise NotFoundError("This comparison has expired. Earlier votes are kept: start again in the arena.")
+    return bout
 
 
 @pages.get("")
@@ -123,19 +110,16 @@ def start() -> ResponseReturnValue:
 
 @pages.get("/vote/<token>")
 def show_bout(token: str) -> str:
-    bout = _bouts().get(token)
+    bout = _bout(token)
     (example, left), (_, right) = (_response(name, bout.item) for name in (bout.left, bout.right))
-    asked = {"Task": example.inputs, "Reference": example.reference_outputs}
     return render_template(
         "arena_vote.html",
         voter=bout.voter,
         remaining=bout.remaining,
         token=token,
-        sections={
-            title: output_views.of_value(v, _SHOWN_CHARS) for title, v in asked.items() if v is not None
-        },
+        sections=output_views.of_sections({"Task": example.inputs, "Reference": example.reference_outputs}),
         sides={
-            side: output_views.of_value(bouts.blinded(response), _SHOWN_CHARS)
+            side: output_views.of_value(bouts.blinded(response), output_views.SHOWN_TO_A_JUDGE)
             for side, response in (("left", left), ("right", right))
         },
         hidden=bouts.hidden_fields(left, right),
@@ -144,7 +128,7 @@ def show_bout(token: str) -> str:
 
 @pages.post("/vote/<token>")
 def vote(token: str) -> ResponseReturnValue:
-    bout = _bouts().get(token)
+    bout = _bout(token)
     cast(viewer().store, bout.vote(request.form.get("winner", "")))
     return _next((bout.left, bout.right), bout.voter)
 
@@ -166,11 +150,6 @@ def upload() -> ResponseReturnValue:
     return redirect(url_for("arena.page"), 303)
 
 
-def _bouts() -> _Bouts:
-    held: _Bouts = current_app.extensions["bouts"]
-    return held
-
-
 def _next(pair: tuple[str, str], voter: str) -> ResponseReturnValue:
     store = viewer().store
     first, second = map(store.experiments.get, sorted(pair))
@@ -179,7 +158,7 @@ def _next(pair: tuple[str, str], voter: str) -> ResponseReturnValue:
     if not items:
         raise PotatoEvalError("There is no example that these two experiments answered differently.")
     if bout := bouts.draw(pair, items, stored_votes(store), voter, random.SystemRandom()):
-        return redirect(url_for("arena.show_bout", token=_bouts().add(bout)), 303)
+        return redirect(url_for("arena.show_bout", token=_keep(bout)), 303)
     flash(f"{voter} has voted on every example that those two answered differently ({len(items):,}).")
     return redirect(url_for("arena.page"), 303)
 

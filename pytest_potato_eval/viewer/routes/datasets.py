@@ -18,7 +18,7 @@ from pytest_potato_eval.records import DatasetVersion, Example
 from pytest_potato_eval.reports.html import output_views
 from pytest_potato_eval.reports.html.example_views import SHOWN_IN_A_LIST, SHOWN_IN_FULL
 from pytest_potato_eval.text import as_text, plural
-from pytest_potato_eval.viewer.request_bodies import Fields, json_body, json_value, query_texts
+from pytest_potato_eval.viewer.request_bodies import json_body, query_texts
 from pytest_potato_eval.viewer.responses import json_array, paginate
 from pytest_potato_eval.viewer.state import API_PREFIX, require_datasets, viewer
 
@@ -78,9 +78,9 @@ def add_examples(name: str) -> ResponseReturnValue:
 def update_example(name: str, example_id: str) -> ResponseReturnValue:
     store = viewer().store
     store.dataset(name)  # A missing dataset is the first thing to report.
-    body = json_value()
-    note = Fields(body, (*_EDITABLE, "note")).optional("note", str, f"update {example_id}")
-    fields = {field: body[field] for field in _EDITABLE if body.get(field) is not None}
+    body = json_body(*_EDITABLE, "note")
+    note = body.optional("note", str, f"update {example_id}")
+    fields = {field: body.data[field] for field in _EDITABLE if body.data.get(field) is not None}
     if not fields:
         raise PotatoEvalError(f"The request body needs a field to change: {', '.join(_EDITABLE)}.")
     return dataclasses.asdict(store.update_examples(name, [{**fields, "id": example_id}], note=note))

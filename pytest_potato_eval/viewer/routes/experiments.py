@@ -32,8 +32,8 @@ from pytest_potato_eval.reports.html.example_views import (
 )
 from pytest_potato_eval.text import plural
 from pytest_potato_eval.viewer import cached_results
-from pytest_potato_eval.viewer.cached_results import Judged, chosen_for_comparison, judge_all
-from pytest_potato_eval.viewer.one_off_runs import Scoring, is_one_off, prepare
+from pytest_potato_eval.viewer.cached_results import Judged
+from pytest_potato_eval.viewer.one_off_runs import add_run, is_one_off
 from pytest_potato_eval.viewer.request_bodies import Fields, json_body, query_texts
 from pytest_potato_eval.viewer.responses import (
     Page,
@@ -68,7 +68,7 @@ def show(experiment_id: str) -> Response:
 @api.post("/run")
 def run() -> ResponseReturnValue:
     body = json_body("dataset", "evaluators", "name", "as_of", "splits", "outputs_map", "metadata")
-    scoring = Scoring(
+    job = add_run(
         dataset=body.required("dataset", str),
         evaluators=[
             _evaluator(entry, index) for index, entry in enumerate(body.required("evaluators", list))
@@ -79,7 +79,6 @@ def run() -> ResponseReturnValue:
         name=body.optional("name", str, ""),
         metadata=body.optional("metadata", dict, {}),
     )
-    job = viewer().jobs.add(prepare(viewer().project, scoring))
     job.run()
     return show(job.experiment.id), 201
 
@@ -93,10 +92,11 @@ def tag_experiment(experiment_id: str) -> ResponseReturnValue:
 
 @api.get("/compare")
 def compare_experiments() -> ResponseReturnValue:
-    baseline, *candidates = chosen_for_comparison(query_texts("ids"))
-    verdicts = [judged.verdict for judged in judge_all(baseline, candidates)]
+    chosen = cached_results.chosen_for_comparison(query_texts("ids"))
+    judged, _ = cached_results.judge_all(chosen, with_table=False)
+    verdicts = [each.verdict for each in judged]
     return {
-        "baseline_id": baseline.id,
+        "baseline_id": chosen[0].id,
         "passed": all(verdicts),
         "comparisons": list(map(verdict_json, verdicts)),
     }
@@ -178,7 +178,7 @@ def page(experiment_id: str) -> str:
     experiment = store.experiments.get(experiment_id)
     refs = cached_results.surviving_baselines(experiment)
 
-    def read() -> tuple[cached_results.Judged, PagedExamples]:
+    def read() -> tuple[Judged, PagedExamples]:
         judged = cached_results.judge(experiment, refs)
         return judged, _list_examples(judged, _baseline_to_list(judged))
 
@@ -247,8 +247,8 @@ def tag(experiment_id: str) -> ResponseReturnValue:
 def compare() -> str:
     chosen = cached_results.chosen_for_comparison(query_texts("ids"))
 
-    def read() -> tuple[list[cached_results.Judged], PagedExamples, SideBySide | None]:
-        judged, table = cached_results.judge_with_table(chosen)
+    def read() -> tuple[list[Judged], PagedExamples, SideBySide | None]:
+        judged, table = cached_results.judge_all(chosen, with_table=len(chosen) > 2)
         asked = request.args.get("candidate")  # Else the first that failed, else the first.
         listed = min(judged, key=lambda each: (each.verdict.experiment.id != asked, not each.verdict.failed))
         return judged, _list_examples(listed, listed.baselines[0]), table
@@ -271,7 +271,7 @@ def _link(experiment: Experiment) -> str:
     return url_for("experiments.page", experiment_id=experiment.id)
 
 
-def _baseline_to_list(judged: cached_results.Judged) -> Baseline | None:
+def _baseline_to_list(judged: Judged) -> Baseline | None:
     """The baseline to list examples against: the requested one, else one that failed, else the first."""
     asked = request.args.get("against")
     failed = {metric.baseline_id for metric in judged.verdict.metrics if not metric.passed}

@@ -9,7 +9,7 @@ from werkzeug.exceptions import Forbidden
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.improve import induction
 from pytest_potato_eval.text import plural
-from pytest_potato_eval.viewer.request_bodies import Fields, json_value_or_empty
+from pytest_potato_eval.viewer.request_bodies import optional_body
 from pytest_potato_eval.viewer.state import viewer
 
 api = Blueprint("induction_api", __name__, url_prefix="/admin/api")
@@ -42,9 +42,8 @@ def list_metrics() -> ResponseReturnValue:
 
 @api.post(f"/induced-metrics/{DECISION}")
 def decide(metric_id: str, decision: str) -> ResponseReturnValue:
-    data = json_value_or_empty()
-    body = Fields(data, ("definition",) if decision == "confirm" else ())
-    definition = None if data.get("definition") is None else body.required("definition", str)
+    body = optional_body("definition") if decision == "confirm" else optional_body()
+    definition = body.optional("definition", str, None)
     return induction.decide(viewer().store, [metric_id], DECISIONS[decision], definition)[0].to_json()
 
 

@@ -16,16 +16,10 @@ from pytest_potato_eval.files.jsonrows import parse_json
 from pytest_potato_eval.records import MEASURES, Aggregate, Experiment, MetricSpec
 from pytest_potato_eval.reports.wording import places_for
 from pytest_potato_eval.viewer.cached_results import MAX_COMPARED
-from pytest_potato_eval.viewer.one_off_runs import (
-    Scoring,
-    default_outputs_source,
-    is_one_off,
-    outputs_of,
-    prepare,
-)
+from pytest_potato_eval.viewer.one_off_runs import add_run, default_outputs_source, is_one_off, outputs_of
 from pytest_potato_eval.viewer.request_bodies import split_commas
 from pytest_potato_eval.viewer.responses import paginate, status_of
-from pytest_potato_eval.viewer.state import require_datasets, viewer, wants_page
+from pytest_potato_eval.viewer.state import StartedRun, require_datasets, viewer, wants_page
 
 _SOURCES_OFFERED = 10
 
@@ -111,7 +105,7 @@ def _sources(experiments: Sequence[Experiment], dataset: str) -> list[Experiment
 @run_pages.post("/runs")
 def start() -> ResponseReturnValue:
     try:
-        job = viewer().jobs.add(prepare(viewer().project, _scoring()))
+        job = _run_from_form()
     except PotatoEvalError as error:
         return _render(run_problem=str(error)), status_of(error)
     job.start()
@@ -136,17 +130,17 @@ def stop(experiment_id: str) -> ResponseReturnValue:
     return redirect(url_for(".progress", experiment_id=experiment_id), 303)
 
 
-def _scoring() -> Scoring:
+def _run_from_form() -> StartedRun:
     form, store = request.form, viewer().store
     dataset = form.get("dataset", "")
     version = store.version(dataset, form.get("as_of", "").strip() or "latest").version_id
     source = form.get("outputs_from") or default_outputs_source(store, dataset, version)
-    return Scoring(
+    return add_run(
         dataset=dataset,
         evaluators=list(map(_evaluator, form.getlist("evaluators"))),
         as_of=version,
         splits=split_commas(form.get("splits", "")),
-        outputs=outputs_of(store, source, dataset, version) if source else None,
+        outputs=outputs_of(store, source, dataset, version) if source else {},
         name=form.get("name", "").strip(),
         metadata={"outputs_from": source} if source else {},
     )

@@ -8,7 +8,7 @@ from flask.typing import ResponseReturnValue
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.improve.prompts import proposals, rewriting
 from pytest_potato_eval.improve.prompts.proposals import PromptDiff, PromptFile, configured_prompts
-from pytest_potato_eval.viewer.request_bodies import Fields, json_body, json_value_or_empty
+from pytest_potato_eval.viewer.request_bodies import json_body, optional_body
 from pytest_potato_eval.viewer.responses import paginate
 from pytest_potato_eval.viewer.state import API_PREFIX, require_datasets, viewer
 
@@ -35,13 +35,13 @@ def show(proposal_id: str) -> ResponseReturnValue:
 
 @api.post("/<proposal_id>/approve")
 def approve(proposal_id: str) -> ResponseReturnValue:
-    Fields(json_value_or_empty(), ())  # The body may have no fields.
+    optional_body()  # The body may have no fields.
     return proposals.approve(viewer().project, proposal_id).to_json()
 
 
 @api.post("/<proposal_id>/reject")
 def reject(proposal_id: str) -> ResponseReturnValue:
-    reason = Fields(json_value_or_empty(), ("reason",)).optional("reason", str, "")
+    reason = optional_body("reason").optional("reason", str, "")
     return proposals.reject(viewer().store, proposal_id, reason).to_json()
 
 

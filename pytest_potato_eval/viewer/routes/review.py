@@ -22,13 +22,12 @@ from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.files.jsonrows import parse_json
 from pytest_potato_eval.records import Example
 from pytest_potato_eval.reports.html import output_views
-from pytest_potato_eval.viewer.request_bodies import Fields, json_body, json_value_or_empty
+from pytest_potato_eval.viewer.request_bodies import Fields, json_body, optional_body
 from pytest_potato_eval.viewer.state import API_PREFIX, require_datasets, viewer
 
 pages = Blueprint("review", __name__, url_prefix="/review")
 
 _ANSWER = "answer:"
-_SHOWN_CHARS = 1_000_000  # An annotator must be able to read all that they judge.
 
 api = Blueprint("annotation_api", __name__, url_prefix="/admin")
 
@@ -94,11 +93,7 @@ def _page(annotator: str, answers: Mapping[str, str], problem: str = "") -> str:
         **shared,
         example=example,
         instance=next(instance for instance in queue.instances if instance.id == held.item),
-        sections={
-            title: output_views.of_value(value, _SHOWN_CHARS)
-            for title, value in shown.items()
-            if value is not None
-        },
+        sections=output_views.of_sections(shown),
         done=len({label.item for label in queue.labels if label.annotator == annotator}),
         answers=answers,
         problem=problem,
@@ -206,15 +201,14 @@ def _pause_or_resume(action: str) -> bool:
 
 @curation_api.post(f"{API_PREFIX}/datasets/<name>/import_instances")
 def import_instances(name: str) -> ResponseReturnValue:
-    data = json_value_or_empty()
-    body = Fields(data, ("instance_ids", *_OPTIONS))
-    ids = None if data.get("instance_ids") is None else body.texts("instance_ids")
+    body = optional_body("instance_ids", *_OPTIONS)
+    ids = None if body.data.get("instance_ids") is None else body.texts("instance_ids")
     return _import(name, curating.choose(viewer().project, ids), body)
 
 
 @curation_api.post(f"{API_PREFIX}/datasets/<name>/import_traces")
 def import_traces(name: str) -> ResponseReturnValue:
-    body = Fields(json_value_or_empty(), ("source", *_OPTIONS))
+    body = optional_body("source", *_OPTIONS)
     source = body.optional("source", str, "") or None
     return _import(name, curating.choose(viewer().project, traces_only=True, source=source), body)
 

@@ -11,7 +11,7 @@ from pytest_potato_eval.curation import searching
 from pytest_potato_eval.curation.searching import Vectors
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.text import plural
-from pytest_potato_eval.viewer.request_bodies import Fields, json_value
+from pytest_potato_eval.viewer.request_bodies import Fields, json_body
 from pytest_potato_eval.viewer.responses import status_of
 from pytest_potato_eval.viewer.state import require_datasets, viewer
 
@@ -57,18 +57,17 @@ def delete_slice(name: str) -> ResponseReturnValue:
 def to_dataset() -> ResponseReturnValue:
     require_datasets()
     wanted, body = _read("dataset", "duplicate_at")
-    given = json_value().get("duplicate_at")
+    given = body.data.get("duplicate_at")
     cosine = searching.DUPLICATE_AT if given is None else given
     curated, repeats = searching.send_to_dataset(_vectors(), body.required("dataset", str), wanted, cosine)
     return jsonify(curated.to_json() | {"near_duplicates": repeats}), 201
 
 
 def _read(*others: str) -> tuple[searching.Search, Fields]:
-    data = json_value()
-    body = Fields(data, (*_TEXTS, "top_k", "threshold", *others))
-    top_k = None if data.get("top_k") is None else body.required("top_k", int)
+    body = json_body(*_TEXTS, "top_k", "threshold", *others)
+    top_k = body.optional("top_k", int, None)
     asked = {name: body.optional(name, str, "") for name in _TEXTS}
-    return searching.Search(**asked, top_k=top_k, threshold=data.get("threshold")), body
+    return searching.Search(**asked, top_k=top_k, threshold=body.data.get("threshold")), body
 
 
 @pages.get("")
