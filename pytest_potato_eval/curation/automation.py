@@ -18,15 +18,7 @@ from pytest_potato_eval.config import Config
 from pytest_potato_eval.curation import trace_rules
 from pytest_potato_eval.curation.curating import examples_by_id, put_examples
 from pytest_potato_eval.curation.queue import Queue
-from pytest_potato_eval.curation.trace_rules import (
-    Json,
-    TraceRule,
-    configured_rules,
-    field_of,
-    is_enabled,
-    keep_outcomes,
-    target_of,
-)
+from pytest_potato_eval.curation.trace_rules import Json, TraceRule, field_of, is_enabled, key_of, target_of
 from pytest_potato_eval.curation.traces import inbox
 from pytest_potato_eval.curation.traces.inbox import Arrivals, listed_traces, trace_examples
 from pytest_potato_eval.errors import PotatoEvalError
@@ -54,7 +46,7 @@ class Automation:
 
     def __init__(self, project: Project) -> None:
         self.store, self._project = project.store, project
-        self.rules = configured_rules(project.config) if is_enabled(project.config) else []
+        self.rules = trace_rules.configured_rules(project.config) if is_enabled(project.config) else []
         self.pending = Arrivals(project.store, "pending")
         self._suites = {
             (rule.name, target_of(action)): self._suite(rule, action)
@@ -116,7 +108,7 @@ class _Batch:
         self._automation, self._store = automation, automation.store
         self._traces = {trace.id: trace for trace in traces}
         stored = trace_rules.stored_outcomes(self._store)
-        self._done = {trace_rules.key_of(row): row for row in stored if row["status"] == "ok"}
+        self._done = {key_of(row): row for row in stored if row["status"] == "ok"}
         self._made: list[Json] = []
         self._additions: dict[str, list[Json]] = {}
 
@@ -139,7 +131,7 @@ class _Batch:
         for trace in traces:
             content = digest([trace.inputs, trace.metadata["outputs"], trace.metadata["errors"]])
             row = {"trace_id": trace.id, "rule": rule.name, "action": kind, "target": target}
-            done = self._done.get(trace_rules.key_of(row))
+            done = self._done.get(key_of(row))
             if done and (done["content"] == content or kind == "add_to_queue"):
                 self._keep_scores(done)
             else:
@@ -174,7 +166,7 @@ class _Batch:
 
     def _put(self, dataset: str, due: list[Json]) -> dict[str, Json]:
         present = {n: e.metadata.get("harvestRule") for n, e in examples_by_id(self._store, dataset).items()}
-        removed = {row["trace_id"] for row in due if trace_rules.key_of(row) in self._done} - present.keys()
+        removed = {row["trace_id"] for row in due if key_of(row) in self._done} - present.keys()
         results = {trace: {"detail": "It was removed from the dataset, and stays out."} for trace in removed}
         if ids := list(dict.fromkeys(row["trace_id"] for row in due if row["trace_id"] not in removed)):
             note = f"automation: {plural(len(ids), 'trace')}"
@@ -225,10 +217,10 @@ def _work(automation: Automation, settle: float) -> None:
 def prune_traces(project: Project, days: float, *, dry_run: bool) -> tuple[int, int]:
     """Remove the traces that have not changed for `days`. Return how many went, and how many were spared."""
     store, cutoff = project.store, time.time() - days * 24 * 3600
-    if not inbox.listed_traces(store):
+    if not listed_traces(store):
         return 0, 0
     with store.lock():
-        received = {row["id"]: row["received_at"] for row in inbox.listed_traces(store)}
+        received = {row["id"]: row["received_at"] for row in listed_traces(store)}
         changed = Arrivals(store, "changed").read()
         old = {
             trace
@@ -242,5 +234,5 @@ def prune_traces(project: Project, days: float, *, dry_run: bool) -> tuple[int, 
         if not dry_run:
             kept = received.keys() - (old - needed)
             inbox.keep_only(store, kept, cutoff)
-            keep_outcomes(store, kept)
+            trace_rules.keep_outcomes(store, kept)
     return len(old - needed), len(old & needed)

@@ -99,12 +99,6 @@ def configured_schemes(config: Config) -> dict[str, Scheme]:
     }
 
 
-def _find_scheme(schemes: Mapping[str, Scheme], name: str) -> Scheme:
-    if name not in schemes:
-        raise NotFoundError(f"There is no label scheme {name!r}.{did_you_mean(name, schemes)}")
-    return schemes[name]
-
-
 def _scheme(name: str, fields: Mapping[str, Any], where: str) -> Scheme:
     kind = fields["type"]
     for key, owner in _OWN_KEYS.items():
@@ -163,7 +157,9 @@ def labels_by_scheme(project: Project) -> dict[Scheme, list[Label]]:
 def comments(project: Project, scheme: str) -> list[Label]:
     """What annotators wrote under one free-text scheme, oldest first. Each `value` is text."""
     groups = labels_by_scheme(project)
-    found = _find_scheme({known.name: known for known in groups}, scheme)
+    schemes = {known.name: known for known in groups}
+    if (found := schemes.get(scheme)) is None:
+        raise NotFoundError(f"There is no label scheme {scheme!r}.{did_you_mean(scheme, schemes)}")
     if found.type == "number" or found.choices:
         raise PotatoEvalError(f"The scheme {scheme!r} is a {found.type}, not free text.")
     return [label._replace(value=str(label.value)) for label in groups[found]]
@@ -243,17 +239,14 @@ class _RowReader:
             raise LabelError(f"expected text or a number, not {one_line(nested, 60)}") from None
         return Label(item, worker, *answer) if answer else None
 
-    def _parse(self, scheme: Any, label: Any) -> tuple[str, Value] | None:
-        name = _name(scheme, "scheme") if scheme else self._default
+    def _parse(self, named: Any, label: Any) -> tuple[str, Value] | None:
+        """The scheme's name and the label's value, from a row's cells."""
+        name = _name(named, "scheme") if named else self._default
         if name is None:
             raise LabelError(
                 f"potato.yaml has several schemes ({', '.join(self._schemes)}): add a scheme column, "
                 "or name one with --scheme"
             )
-        value = self._value(name, label)
-        return None if value is None else (name, value)
-
-    def _value(self, name: str, label: Any) -> Value | None:
         if self._schemes and name not in self._schemes:
             raise LabelError(f"potato.yaml has no scheme {name!r}.{did_you_mean(name, self._schemes)}")
         scheme = self._schemes.get(name) or Scheme(name=name)
@@ -263,11 +256,11 @@ class _RowReader:
             return None
         value = scheme.parse(label)
         if self._schemes:
-            return value
+            return name, value
         first = self._spellings.setdefault((name, choice_key(str(value))), str(value))
         if first != value:
             self._note(f"Read the label {one_line(value, 40)!r} as {one_line(first, 40)!r}.")
-        return first
+        return name, first
 
 
 @functools.lru_cache(maxsize=64)

@@ -55,7 +55,8 @@ def gate_step(job: WorkflowJob, inputs: Inputs) -> int:
         if name_is_taken:
             raise PotatoEvalError(f"Two gates in this job are called {job.name!r}. Give each its own `name`.")
         gate = _Gate(job, inputs, notices)
-        required = gate.prepare()
+        gate.restore_replies()
+        required = gate.restore_baselines()
         review = gate.review()
         code = gate.run(required)
     except (PotatoEvalError, OSError) as error:
@@ -114,11 +115,6 @@ class _Gate:
     def _base(self) -> Project:
         return self._checkout.project_at(self._job.base_ref, self._job.folder / "base")
 
-    def prepare(self) -> trusted_baselines.Baselines | None:
-        """Put the replies and baselines in place, and return the baselines that the run must use."""
-        self._restore_replies()
-        return self._restore_baselines()
-
     def review(self) -> changes.Review:
         """Find what a pull request changes about the check. A failure only warns."""
         if self._job.pull_request is None:
@@ -155,7 +151,7 @@ class _Gate:
             self._keep_baseline()
         return code
 
-    def _restore_replies(self) -> None:
+    def restore_replies(self) -> None:
         """Discard committed replies, which must succeed. Then install the cached ones, which need not."""
         store = self._project.store
         if carried.discard_committed(self._checkout, store):
@@ -172,7 +168,7 @@ class _Gate:
         if carried.may_save(self._job, self._checkout.commit):
             set_output("save-cache", "true")
 
-    def _restore_baselines(self) -> trusted_baselines.Baselines | None:
+    def restore_baselines(self) -> trusted_baselines.Baselines | None:
         """Install the trusted baselines, and return those that the run must be compared with.
 
         Returns None on the default branch and for an accepted change, where no comparison is required.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -85,7 +86,7 @@ def import_files(
     if partial := [example.id for example in examples if example.metadata.get("partial")]:
         say(f"Marked {plural(len(partial), 'trace')} partial, for missing spans: {some(partial)}")
     if as_reference:
-        examples = list(map(assembly.as_reference, examples))
+        examples = [replace(example, reference_outputs=example.metadata["outputs"]) for example in examples]
     with store.lock():
         note = f"import traces from {some([file.name for file in files])}"
         tag_and_report(store, put_examples(store, name, examples, note), tags)

@@ -265,7 +265,3 @@ def harvested(examples: list[Example], harvest: Harvest) -> list[Example]:
         for example in examples
         if (rule := harvest.rule(example.metadata))
     ]
-
-
-def as_reference(example: Example) -> Example:
-    return dataclasses.replace(example, reference_outputs=example.metadata["outputs"])

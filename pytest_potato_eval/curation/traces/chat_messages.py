@@ -185,37 +185,29 @@ def _block(block: Any) -> Any:
     if kind == "text" and "text" not in block:
         return {"type": "text", "text": block.get("content")}
     if kind in ("tool_call_response", "server_tool_call_response"):
-        content = block.get("response", block.get("result", block.get(kind)))
-        return {"type": "tool_result", "tool_use_id": block.get("id"), "content": content}
+        return _tool_result(block.get("id"), block.get("response", block.get("result", block.get(kind))))
     if kind == "server_tool_call" and kind in block:
-        return {"type": "tool_use", "id": block.get("id"), "name": block.get("name"), "input": block[kind]}
+        return _tool_use(block.get("id"), block.get("name"), block[kind])
     if kind == "tool-call":
         given = block.get("input", block.get("args"))
-        return {
-            "type": "tool_use",
-            "id": block.get("toolCallId"),
-            "name": block.get("toolName"),
-            "input": given,
-        }
+        return _tool_use(block.get("toolCallId"), block.get("toolName"), given)
     if kind == "tool-result":
-        content = block.get("output", block.get("result"))
-        return {"type": "tool_result", "tool_use_id": block.get("toolCallId"), "content": content}
+        return _tool_result(block.get("toolCallId"), block.get("output", block.get("result")))
     if kind in ("blob", "uri"):
         return {**block, "type": "file"}
     if isinstance(use := block.get("toolUse"), dict):
-        return {
-            "type": "tool_use",
-            "id": use.get("toolUseId"),
-            "name": use.get("name"),
-            "input": use.get("input"),
-        }
+        return _tool_use(use.get("toolUseId"), use.get("name"), use.get("input"))
     if isinstance(result := block.get("toolResult"), dict):
-        return {
-            "type": "tool_result",
-            "tool_use_id": result.get("toolUseId"),
-            "content": result.get("content"),
-        }
+        return _tool_result(result.get("toolUseId"), result.get("content"))
     return _as_prose(block) or block
+
+
+def _tool_use(call_id: Any, name: Any, given: Any) -> Message:
+    return {"type": "tool_use", "id": call_id, "name": name, "input": given}
+
+
+def _tool_result(call_id: Any, content: Any) -> Message:
+    return {"type": "tool_result", "tool_use_id": call_id, "content": content}
 
 
 def _as_prose(block: Message) -> Message | None:

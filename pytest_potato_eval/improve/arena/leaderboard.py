@@ -125,9 +125,7 @@ class Suggestion(NamedTuple):
     votes: int
 
 
-def suggest_pairs(
-    store: Store, votes: Sequence[Vote], strategy: str, seed: int | None = None
-) -> list[Suggestion]:
+def suggest_pairs(store: Store, votes: Sequence[Vote], strategy: str) -> list[Suggestion]:
     """Rank the pairs that are linked by votes or share a dataset.
 
     The entrants are those with votes, tagged experiments, and each suite's latest complete run.
@@ -136,7 +134,7 @@ def suggest_pairs(
     datasets = {experiment.id: experiment.dataset for experiment in experiments}
     latest = {experiment.suite: experiment.id for experiment in reversed(experiments) if experiment.complete}
     names = {*latest.values(), *store.experiments.tags(), *(name for vote in votes for name in vote.pair)}
-    ranked = rank_pairs(votes, list(itertools.combinations(sorted(names), 2)), strategy, random.Random(seed))
+    ranked = rank_pairs(votes, list(itertools.combinations(sorted(names), 2)), strategy, random.Random())
     return [pair for pair in ranked if pair.gap is not None or datasets.get(pair.a) == datasets.get(pair.b)]
 
 
