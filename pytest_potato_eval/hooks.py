@@ -102,7 +102,6 @@ class _Source(NamedTuple):
     name: str
     load: Callable[[], Any]
     may_have: Collection[str] = tuple(_SPECS)
-    is_installed: bool = False
 
 
 class Plugins:
@@ -120,6 +119,7 @@ class Plugins:
         self._in_pytest = in_pytest
         self._imported: set[Path] = set()
         self._conftests: dict[Path, _Source] = {}
+        self._installed: list[_Source] | None = None
         self._hooks: dict[_Source, dict[str, Hook]] = {}
 
     def add_module(self, path: Path, module: ModuleType) -> None:
@@ -136,14 +136,18 @@ class Plugins:
 
     def implementations(self, name: str, own: Callable[..., Any] | None = None) -> list[Hook]:
         """The hooks of this name: the project's, then those of installed packages, and last our `own`."""
-        installed, found = self._installed, []
-        for source in (*self._conftests.values(), *installed):
+        if self._installed is None:  # Nothing is looked for until a hook is wanted.
+            if self.root:
+                self._add_own_conftests(self.root)
+            self._installed = [_Source(point.value, point.load) for point in _entry_points()]
+        found = []
+        for source in (*self._conftests.values(), *self._installed):
             try:
                 if name in source.may_have and (hook := self._load(source).get(name)):
                     found.append(hook)
             except PotatoEvalError as error:
                 # A broken package may not fail the runs that need nothing from it.
-                if name == "potato_evaluators" or not source.is_installed:
+                if name == "potato_evaluators" or source not in self._installed:
                     raise
                 self.warn(f"{error}. Its hooks are not called.")
         once = {hook.function: hook for hook in found}  # One plugin may import another's hook.
@@ -155,19 +159,17 @@ class Plugins:
             if not self._in_pytest:
                 print(line, file=sys.stderr)
 
-    @functools.cached_property
-    def _installed(self) -> list[_Source]:
-        """The installed plugins. The project's own are looked for at the same time."""
-        if root := self.root:
-            for path in (root / "conftest.py", *sorted(root.glob("test*/conftest.py"))):
-                self.add_conftest(path)
-            for path in () if self._in_pytest else conftests_under(root):
-                if path not in self._conftests and self._defined_in(path):
-                    self.warn(
-                        f"the hooks in {self._name_of(path)} are called only for the suites that pytest "
-                        f"collects. To have them called here too, move them to {root / 'conftest.py'}."
-                    )
-        return [_Source(point.value, point.load, is_installed=True) for point in _entry_points()]
+    def _add_own_conftests(self, root: Path) -> None:
+        for path in (root / "conftest.py", *sorted(root.glob("test*/conftest.py"))):
+            self.add_conftest(path)
+        if self._in_pytest:
+            return
+        for path in conftests_under(root):
+            if path not in self._conftests and self._defined_in(path):
+                self.warn(
+                    f"the hooks in {self._name_of(path)} are called only for the suites that pytest "
+                    f"collects. To have them called here too, move them to {root / 'conftest.py'}."
+                )
 
     def _name_of(self, path: Path) -> str:
         root = self.root or Path.cwd()
@@ -210,12 +212,15 @@ class Plugins:
                 if node.name.startswith("potato_") and "fixture" not in decorators:
                     if "hookimpl" in decorators:
                         return set(_SPECS)
-                    if self._is_hook(plugin, node.name, [one.arg for one in node.args.args]):
+                    parameters = (*node.args.posonlyargs, *node.args.args, *node.args.kwonlyargs)
+                    if self._is_hook(plugin, node.name, [one.arg for one in parameters]):
                         names.add(node.name)
             elif isinstance(node, ast.alias):
                 names.add(node.asname or node.name)
             elif isinstance(node, ast.Assign) and isinstance(node.value, _MAY_BE_A_FUNCTION):
                 names.update(map(ast.unparse, node.targets))
+            elif isinstance(node, ast.AnnAssign) and isinstance(node.value, _MAY_BE_A_FUNCTION):
+                names.add(ast.unparse(node.target))
             elif not isinstance(node, ast.ClassDef):
                 nodes.extend(ast.iter_child_nodes(node))
         return names.intersection(_SPECS)

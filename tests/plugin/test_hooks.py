@@ -136,6 +136,21 @@ def test_a_conftest_in_a_subfolder_counts_in_pytest_and_the_command_says_so(quiz
     assert not heard(quiz)
 
 
+@pytest.mark.parametrize(
+    "source",
+    [
+        "def potato_verdict(*, verdict): log('told')",
+        "def tell(verdict): log('told')\npotato_verdict: object = tell",
+    ],
+    ids=["keyword only", "annotated"],
+)
+def test_the_command_finds_the_hooks_that_pytest_does(quiz, source):
+    quiz.workspace.write("conftest.py", LOG + source)
+    quiz.pytest()
+    quiz.run()
+    assert heard(quiz) == ["told main"] * 2
+
+
 def test_a_hook_shares_the_module_that_pytest_loaded(quiz):
     source = """
         seen = []
