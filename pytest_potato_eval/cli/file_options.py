@@ -1,4 +1,4 @@
-"""The options of the commands that read a user's file."""
+"""The options of the commands that read or write a user's file."""
 
 from __future__ import annotations
 
@@ -29,6 +29,9 @@ tag_option = click.option(
     "--tag", "tags", multiple=True, callback=_checked_tags, help="Tag the resulting version."
 )
 encoding_option = click.option("--encoding", help="For a file in a code page, such as cp1252.")
+output_option = click.option(
+    "-o", "--output", type=click.Path(dir_okay=False, path_type=Path), help="Default: stdout."
+)
 file_options = stacked(
     click.option("--format", type=click.Choice(FORMATS), help="Default: by the file's suffix."),
     encoding_option,

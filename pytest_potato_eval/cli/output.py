@@ -46,11 +46,6 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     Console(width=None if sys.stdout.isatty() else 10_000, highlight=False).print(table)
 
 
-output_option = click.option(
-    "-o", "--output", type=click.Path(dir_okay=False, path_type=Path), help="Default: stdout."
-)
-
-
 def write(output: Path | None, data: bytes | Iterable[str]) -> None:
     """Write an export to `output`, or to standard output if that is None or "-"."""
     if output and str(output) != "-":

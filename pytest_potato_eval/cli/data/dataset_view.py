@@ -10,15 +10,8 @@ from typing import Any
 import click
 
 from pytest_potato_eval import datasets
-from pytest_potato_eval.cli.output import (
-    json_option,
-    output_option,
-    print_json,
-    print_table,
-    say,
-    say_skipped,
-    write,
-)
+from pytest_potato_eval.cli.file_options import output_option
+from pytest_potato_eval.cli.output import json_option, print_json, print_table, say, say_skipped, write
 from pytest_potato_eval.datasets.statistics import Repeat
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.pipeline.project import Project

@@ -9,17 +9,8 @@ from typing import Any
 
 import click
 
-from pytest_potato_eval.cli.file_options import FILE, file_options
-from pytest_potato_eval.cli.output import (
-    json_option,
-    output_option,
-    print_json,
-    print_table,
-    say,
-    say_skipped,
-    warn,
-    write,
-)
+from pytest_potato_eval.cli.file_options import FILE, file_options, output_option
+from pytest_potato_eval.cli.output import json_option, print_json, print_table, say, say_skipped, warn, write
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.improve.arena import votes as stored
 from pytest_potato_eval.improve.arena.bouts import preferences

@@ -8,16 +8,8 @@ from pathlib import Path
 
 import click
 
-from pytest_potato_eval.cli.file_options import FILE, encoding_option
-from pytest_potato_eval.cli.output import (
-    json_option,
-    output_option,
-    print_json,
-    print_table,
-    say,
-    warn,
-    write,
-)
+from pytest_potato_eval.cli.file_options import FILE, encoding_option, output_option
+from pytest_potato_eval.cli.output import json_option, print_json, print_table, say, warn, write
 from pytest_potato_eval.datasets import parse_ref
 from pytest_potato_eval.errors import NotFoundError, PotatoEvalError
 from pytest_potato_eval.improve.prompts import proposals, rewriting, trainsets

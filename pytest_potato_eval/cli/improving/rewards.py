@@ -7,7 +7,8 @@ from pathlib import Path
 
 import click
 
-from pytest_potato_eval.cli.output import output_option, say, say_skipped, warn, write
+from pytest_potato_eval.cli.file_options import output_option
+from pytest_potato_eval.cli.output import say, say_skipped, warn, write
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.improve.training import RUBRIC_JUDGES, Rewards, json_lines
 from pytest_potato_eval.pipeline.baselines import find_experiment

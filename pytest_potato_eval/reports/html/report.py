@@ -15,7 +15,6 @@ from pytest_potato_eval.gate.scores import Row, to_row
 from pytest_potato_eval.gate.side_by_side import SideBySide
 from pytest_potato_eval.pipeline.baselines import load_baselines, stored_results
 from pytest_potato_eval.records import BaselineRef
-from pytest_potato_eval.reports import side_by_side
 from pytest_potato_eval.reports.html import environment
 from pytest_potato_eval.reports.html.example_views import ExampleView, example_view
 from pytest_potato_eval.store import Store
@@ -38,7 +37,6 @@ def render_html(verdicts: Sequence[Verdict], store: Store, tables: Sequence[Side
     return jinja.get_template("report.html").render(
         suites=[(verdict, _listings(verdict, store)) for verdict in verdicts],
         tables=tables,
-        words=side_by_side,
         style=Markup(style),
         style_hash=base64.b64encode(hashlib.sha256(style.encode()).digest()).decode(),
     )

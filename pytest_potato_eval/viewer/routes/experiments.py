@@ -22,7 +22,6 @@ from pytest_potato_eval.improve.training import RUBRIC_JUDGES, Rewards
 from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG
 from pytest_potato_eval.pipeline.combinations import nearest_combinations
 from pytest_potato_eval.records import ExampleResult, Experiment, MetricSpec
-from pytest_potato_eval.reports import side_by_side
 from pytest_potato_eval.reports.data import verdict_json
 from pytest_potato_eval.reports.html.example_views import (
     SHOWN_IN_A_LIST,
@@ -227,9 +226,7 @@ def combinations(experiment_id: str) -> str:
     table = result_or_waiting_page(
         runs, lambda: cached_results.table(runs, base_name(experiment.suite) or "")
     )
-    return render_template(
-        "combinations.html", experiment=experiment, table=table, words=side_by_side, link=_link
-    )
+    return render_template("combinations.html", experiment=experiment, table=table)
 
 
 @pages.post("/experiment/<experiment_id>/tag")
@@ -262,13 +259,7 @@ def compare() -> str:
         judged=judged,
         listing=listing,
         table=table,
-        words=side_by_side,
-        link=_link,
     )
-
-
-def _link(experiment: Experiment) -> str:
-    return url_for("experiments.page", experiment_id=experiment.id)
 
 
 def _baseline_to_list(judged: Judged) -> Baseline | None:

@@ -35,11 +35,7 @@ _TOP, _BOTTOM = 8, 92  # Per cent of the drawing's height, which leaves room for
 
 
 @pages.get("/")
-def page() -> str:
-    return _render()
-
-
-def _render(run_problem: str = "") -> str:
+def page(run_problem: str = "") -> str:
     """Render the overview. `run_problem` is an error to show in the form that starts a run."""
     if not viewer().project.config.datasets_enabled:
         return render_template("overview.html", enabled=False)
@@ -107,7 +103,7 @@ def start() -> ResponseReturnValue:
     try:
         job = _run_from_form()
     except PotatoEvalError as error:
-        return _render(run_problem=str(error)), status_of(error)
+        return page(run_problem=str(error)), status_of(error)
     job.start()
     return redirect(url_for(".progress", experiment_id=job.experiment.id), 303)
 
