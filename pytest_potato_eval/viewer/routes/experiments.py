@@ -12,7 +12,7 @@ from flask import Blueprint, Response, flash, jsonify, redirect, render_template
 from flask.typing import ResponseReturnValue
 
 from pytest_potato_eval.config.loading import base_name
-from pytest_potato_eval.errors import NotFoundError, did_you_mean
+from pytest_potato_eval.errors import NotFoundError, PotatoEvalError, did_you_mean
 from pytest_potato_eval.evaluators.base import Evaluator
 from pytest_potato_eval.evaluators.registry import build_untrusted
 from pytest_potato_eval.gate import Baseline, Verdict, ranking
@@ -22,7 +22,6 @@ from pytest_potato_eval.improve.training import RUBRIC_JUDGES, Rewards
 from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG
 from pytest_potato_eval.pipeline.combinations import nearest_combinations
 from pytest_potato_eval.records import ExampleResult, Experiment, MetricSpec
-from pytest_potato_eval.reports import side_by_side
 from pytest_potato_eval.reports.data import verdict_json
 from pytest_potato_eval.reports.html.example_views import (
     SHOWN_IN_A_LIST,
@@ -32,10 +31,16 @@ from pytest_potato_eval.reports.html.example_views import (
 )
 from pytest_potato_eval.text import plural
 from pytest_potato_eval.viewer import cached_results
-from pytest_potato_eval.viewer.cached_results import Judged, chosen_for_comparison, judge_all
-from pytest_potato_eval.viewer.one_off_runs import Scoring, is_one_off, prepare
+from pytest_potato_eval.viewer.cached_results import Judged
+from pytest_potato_eval.viewer.one_off_runs import add_run, is_one_off
 from pytest_potato_eval.viewer.request_bodies import Fields, json_body, query_texts
-from pytest_potato_eval.viewer.responses import Page, json_object, paginate, result_or_waiting_page
+from pytest_potato_eval.viewer.responses import (
+    Page,
+    as_json_lines,
+    json_object,
+    paginate,
+    result_or_waiting_page,
+)
 from pytest_potato_eval.viewer.state import API_PREFIX, require_datasets, viewer
 
 api = Blueprint("experiment_api", __name__, url_prefix=f"{API_PREFIX}/experiments")
@@ -62,7 +67,7 @@ def show(experiment_id: str) -> Response:
 @api.post("/run")
 def run() -> ResponseReturnValue:
     body = json_body("dataset", "evaluators", "name", "as_of", "splits", "outputs_map", "metadata")
-    scoring = Scoring(
+    job = add_run(
         dataset=body.required("dataset", str),
         evaluators=[
             _evaluator(entry, index) for index, entry in enumerate(body.required("evaluators", list))
@@ -73,7 +78,6 @@ def run() -> ResponseReturnValue:
         name=body.optional("name", str, ""),
         metadata=body.optional("metadata", dict, {}),
     )
-    job = viewer().jobs.add(prepare(viewer().project, scoring))
     job.run()
     return show(job.experiment.id), 201
 
@@ -87,13 +91,32 @@ def tag_experiment(experiment_id: str) -> ResponseReturnValue:
 
 @api.get("/compare")
 def compare_experiments() -> ResponseReturnValue:
-    baseline, *candidates = chosen_for_comparison(query_texts("ids"))
-    verdicts = [judged.verdict for judged in judge_all(baseline, candidates)]
+    chosen = cached_results.chosen_for_comparison(query_texts("ids"))
+    judged, _ = cached_results.judge_all(chosen, with_table=False)
+    verdicts = [each.verdict for each in judged]
     return {
-        "baseline_id": baseline.id,
+        "baseline_id": chosen[0].id,
         "passed": all(verdicts),
         "comparisons": list(map(verdict_json, verdicts)),
     }
+
+
+@api.get("/<experiment_id>/export_rewards")
+def export_rewards(experiment_id: str) -> Response:
+    store, format = viewer().store, request.args.get("format") or "json"
+    if format not in ("json", "jsonl"):
+        raise PotatoEvalError(f"Unknown format {format!r}. Use json or jsonl.")
+    experiment = store.experiments.get(experiment_id)
+    rewards = Rewards(store, experiment, metrics=request.args.getlist("metric"), splits=query_texts("splits"))
+    if format == "jsonl":
+        return as_json_lines(rewards.rows())
+    fields = {
+        "experiment": experiment.id,
+        "count": rewards.count,
+        "skipped": rewards.skipped.total(),
+        "warnings": rewards.warnings,
+    }
+    return Response(json_object(fields, "rows", rewards.rows()), mimetype="application/json")
 
 
 def _evaluator(entry: Any, index: int) -> Evaluator:
@@ -154,7 +177,7 @@ def page(experiment_id: str) -> str:
     experiment = store.experiments.get(experiment_id)
     refs = cached_results.surviving_baselines(experiment)
 
-    def read() -> tuple[cached_results.Judged, PagedExamples]:
+    def read() -> tuple[Judged, PagedExamples]:
         judged = cached_results.judge(experiment, refs)
         return judged, _list_examples(judged, _baseline_to_list(judged))
 
@@ -203,9 +226,7 @@ def combinations(experiment_id: str) -> str:
     table = result_or_waiting_page(
         runs, lambda: cached_results.table(runs, base_name(experiment.suite) or "")
     )
-    return render_template(
-        "combinations.html", experiment=experiment, table=table, words=side_by_side, link=_link
-    )
+    return render_template("combinations.html", experiment=experiment, table=table)
 
 
 @pages.post("/experiment/<experiment_id>/tag")
@@ -223,8 +244,8 @@ def tag(experiment_id: str) -> ResponseReturnValue:
 def compare() -> str:
     chosen = cached_results.chosen_for_comparison(query_texts("ids"))
 
-    def read() -> tuple[list[cached_results.Judged], PagedExamples, SideBySide | None]:
-        judged, table = cached_results.judge_with_table(chosen)
+    def read() -> tuple[list[Judged], PagedExamples, SideBySide | None]:
+        judged, table = cached_results.judge_all(chosen, with_table=len(chosen) > 2)
         asked = request.args.get("candidate")  # Else the first that failed, else the first.
         listed = min(judged, key=lambda each: (each.verdict.experiment.id != asked, not each.verdict.failed))
         return judged, _list_examples(listed, listed.baselines[0]), table
@@ -238,16 +259,10 @@ def compare() -> str:
         judged=judged,
         listing=listing,
         table=table,
-        words=side_by_side,
-        link=_link,
     )
 
 
-def _link(experiment: Experiment) -> str:
-    return url_for("experiments.page", experiment_id=experiment.id)
-
-
-def _baseline_to_list(judged: cached_results.Judged) -> Baseline | None:
+def _baseline_to_list(judged: Judged) -> Baseline | None:
     """The baseline to list examples against: the requested one, else one that failed, else the first."""
     asked = request.args.get("against")
     failed = {metric.baseline_id for metric in judged.verdict.metrics if not metric.passed}
