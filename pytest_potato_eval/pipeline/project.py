@@ -48,7 +48,7 @@ class Project:
     def has_earlier_runs(self) -> bool:
         try:
             return any(run.may_be_earlier for run in self.store.experiments.list())
-        except PotatoEvalError:  # Damage is left to the commands that need that run.
+        except (PotatoEvalError, OSError):  # Damage is left to the commands that need that run.
             return True
 
 

@@ -41,6 +41,9 @@ class Recorder:
         self._project, self._options = project, options
         self._earlier = earlier_trials(project, plan.experiment, options)
         self._journal = journal_of(project, plan.experiment)
+        self._hashes = file_hashes(project.config.root, project.store.path)
+        self._to_score = Spool.of()
+        """The stored trials that a task is to score again."""
         self._problems: list[str] = []
         self._lock = threading.Lock()
         self._is_open = self._has_new_trials = self._is_over = self._is_whole = False
@@ -53,13 +56,12 @@ class Recorder:
         self._baselines = load_baselines(project.store, experiment, experiment.baselines)
         self.schedule = Schedule(self.plan, self._baselines)
         self.budget = self.schedule.budget
-        self._hashes = file_hashes(project.config.root, project.store.path)
         project.store.scratch("journals")
         with Local(project.store.path).explaining_refusals():
             self._spool = self._journal.start()
             if self._hashes is not None:
                 self._journal.keep_hashes(self._hashes)
-        self._to_score, self._is_open = Spool.of(), True
+        self._is_open = True
         count = self._hold(self._earlier.trials, "retry errors" if self._options.retry_errors else "keep")
         self._hold(to_rescore, "rescore")
         self._reused = self._earlier.note.replace("{count}", plural(count, "example"))
@@ -77,9 +79,8 @@ class Recorder:
     def record(self, trials: Trials) -> None:
         """Keep new trials. If two workers ran the same one, the first counts."""
         with self._lock:
-            if not self._is_open or any(
-                self.schedule.is_done(trials.example.id, n) for n in trials.by_repeat
-            ):
+            is_known = any(self.schedule.is_done(trials.example.id, repeat) for repeat in trials.by_repeat)
+            if is_known or not self._is_open:
                 return
             try:
                 self._keep(trials)
@@ -145,8 +146,7 @@ class Recorder:
             if is_over:
                 recorder._journal.discard(earlier_too=recorder._is_whole)
             recorder._journal.close()
-            if hasattr(recorder, "_to_score"):
-                recorder._to_score.close()
+            recorder._to_score.close()
 
     def _hold(self, earlier: Iterable[Trials], reuse: Reuse) -> int:
         """Returns how many examples had trials to use."""
@@ -175,18 +175,10 @@ class Recorder:
         self.schedule.settle(to_row(result, self.plan.experiment.policy))
 
     def _verdict(self, experiment: Experiment) -> Verdict:
-        store, rows, tag, saved = (
-            self._project.store,
-            self.schedule.rows,
-            self._options.tag,
-            self._earlier.finished,
-        )
-        extent = experiment.repeats, len(rows), experiment.complete, experiment.problems
-        if (
-            saved
-            and not self._has_new_trials
-            and extent == (saved.repeats, saved.example_count, saved.complete, ())
-        ):
+        store, rows, tag = self._project.store, self.schedule.rows, self._options.tag
+        # A resumed suite that had finished, and has taken nothing more, is not saved a second time.
+        saved = None if self._has_new_trials or experiment.problems else self._earlier.finished
+        if saved and (saved.repeats, saved.example_count) == (experiment.repeats, len(rows)):
             verdict = decide(stored_results(store, saved), self._baselines, [*rows.values()])
             return _tagged(store, verdict, self._baselines, tag)
 

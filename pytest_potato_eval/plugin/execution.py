@@ -1,10 +1,16 @@
-"""The hooks that hand a suite's items to their driver, and turn each result into pytest's report."""
+"""The hooks that hand a suite's items to their driver, and turn each result into pytest's report.
+
+Most items only look up a score that an earlier item computed, and pytest's three phases cost more than the
+scoring did. Those take a shortcut, on which we log the three reports directly. That bypasses the hooks of
+each phase, so it is taken only when no other plugin or conftest implements one.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import functools
 from collections.abc import Generator, Iterable, Mapping
+from typing import Literal
 
 import pytest
 
@@ -16,8 +22,8 @@ from pytest_potato_eval.plugin.jobs import Job
 from pytest_potato_eval.plugin.outcomes import Outcome
 from pytest_potato_eval.plugin.repeated_errors import label_error
 from pytest_potato_eval.plugin.rounds import Rounds
-from pytest_potato_eval.plugin.shortcut import is_unobserved, report_at_once, share_location
 
+PHASES: tuple[Literal["setup", "call", "teardown"], ...] = ("setup", "call", "teardown")
 FAILED_ON_RESULT = "potato_judged"
 """Set on the report of an item that failed on its result. Other failures become the run's problems."""
 TIMED_OUT = "potato_timed_out"
@@ -34,10 +40,10 @@ class Execution:
     def begin(self, config: pytest.Config, jobs: Mapping[Job, WorkSource]) -> None:
         """Give each job's items a driver, just before the first test runs."""
         _refuse_forking(config, jobs)
-        self._takes_shortcuts = is_unobserved(config)
+        self._takes_shortcuts = _is_unobserved(config)
         for job, recorder in jobs.items():
             driver = Driver(job, recorder, internals.worker_count(config))
-            share_location(job.slots)
+            _share_location(job.slots)
             for item in job.slots:
                 # On the instance, since the item's class may be another plugin's.
                 vars(item).update(
@@ -60,7 +66,7 @@ class Execution:
         outcome = driver.known_outcome(item)
         if outcome is None or outcome.kind == "failed" or item.get_closest_marker("xfail"):
             return None
-        report_at_once(item, functools.partial(_apply_outcome, item, outcome))
+        _report_at_once(item, outcome)
         return True
 
     @pytest.hookimpl(wrapper=True)
@@ -128,3 +134,33 @@ def _apply_outcome(item: pytest.Item, outcome: Outcome, report: pytest.TestRepor
     elif outcome.kind == "skipped" and report.passed:
         report.outcome = "skipped"
         report.longrepr = (str(item.path), (item.location[1] or 0) + 1, f"Skipped: {outcome.text}")
+
+
+def _share_location(items: Iterable[pytest.Function]) -> None:
+    """Copy the first item's location to the rest, to save pytest finding the same source for each."""
+    first, *others = items
+    path, line, title = first.location
+    if title.endswith(first.name):
+        for item in others:
+            internals.preset_location(item, (path, line, title.removesuffix(first.name) + item.name))
+
+
+def _is_unobserved(config: pytest.Config) -> bool:
+    """Whether no other plugin or conftest could tell that an item's three phases were left out."""
+    hooks = [getattr(config.hook, f"pytest_runtest_{name}") for name in (*PHASES, "makereport", "protocol")]
+    packages = {
+        str(impl.function.__module__).partition(".")[0] for hook in hooks for impl in hook.get_hookimpls()
+    }
+    return packages <= {internals.PYTEST_PACKAGE, "pytest_potato_eval"} and not internals.shows_setup(config)
+
+
+def _report_at_once(item: pytest.Item, outcome: Outcome) -> None:
+    """Log the reports of an item whose outcome is known, and is no failure."""
+    hook = item.ihook
+    hook.pytest_runtest_logstart(nodeid=item.nodeid, location=item.location)
+    for when in PHASES:
+        report = pytest.TestReport.from_item_and_call(item, pytest.CallInfo.from_call(lambda: None, when))
+        if when == "call":
+            _apply_outcome(item, outcome, report)
+        hook.pytest_runtest_logreport(report=report)
+    hook.pytest_runtest_logfinish(nodeid=item.nodeid, location=item.location)
