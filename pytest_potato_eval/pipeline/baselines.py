@@ -7,9 +7,8 @@ import functools
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta, timezone
-from statistics import fmean
+from statistics import fmean, pvariance
 
-from pytest_potato_eval import stats
 from pytest_potato_eval.errors import NotFoundError, PotatoEvalError, did_you_mean
 from pytest_potato_eval.gate import Baseline, ExperimentResults, Verdict, decide
 from pytest_potato_eval.records import BaselineRef, Experiment
@@ -96,14 +95,17 @@ def baseline_results(store: Store, candidate: Experiment, baseline_id: str) -> E
 
 
 def repeats_drift(store: Store, run: Experiment) -> bool:
-    """Whether the run's later repeats scored better or worse than its first, by more than noise explains."""
-    shifts: dict[str, list[float]] = {m.key: [] for m in run.metrics if m.gate and m.evaluator != "latency"}
-    for result in store.experiments.results(run.id):
-        for key, found in shifts.items():
-            if len(values := [one.score for one in result.scores(key) if one.score is not None]) > 1:
-                found.append(round(fmean(values[1:]) - values[0], 9))
-    intervals = (stats.mean_interval(found, 0.99) for found in shifts.values() if any(found) and found[1:])
-    return any(low > 0 or high < 0 for low, high in intervals)
+    """Whether the run's first repeats scored better or worse than the others, beyond three standard errors.
+
+    The error is what there would be if each example's repeats had come in any order.
+    """
+    keys = [metric.key for metric in run.metrics if metric.gate and metric.evaluator != "latency"]
+    shift, variance = dict.fromkeys(keys, 0.0), dict.fromkeys(keys, 0.0)
+    for result, key in ((result, key) for result in store.experiments.results(run.id) for key in keys):
+        if len(set(values := [one.score for one in result.scores(key) if one.score is not None])) > 1:
+            shift[key] += values[0] - fmean(values)
+            variance[key] += pvariance(values)
+    return any(abs(shift[key]) > 3 * variance[key] ** 0.5 for key in keys)
 
 
 def load_baselines(store: Store, candidate: Experiment, refs: Iterable[BaselineRef]) -> list[Baseline]:

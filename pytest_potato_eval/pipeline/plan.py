@@ -13,6 +13,7 @@ from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.pipeline.baselines import (
     FIRST_REPEATS,
     NO_BASELINE,
+    baseline_results,
     repeats_drift,
     resolve_baselines,
     suite_tags,
@@ -40,12 +41,14 @@ def plan_run(
     options: RunOptions,
     others: Collection[str] = (),
     *,
+    fixtures: Literal["fresh", "shared", ""] = "",
     no_rounds: str = "",
 ) -> Plan:
     """Plan a run of `suite` on the selected examples.
 
     `others` names the suites known to exist outside potato.yaml, so that none is taken for this one's old
-    name. `no_rounds` is the door's reason, if it has one, why `repeats: auto` must take every repeat.
+    name. `fixtures` says whether an example's repeats share function-scoped fixtures, where either could be.
+    `no_rounds` is the door's reason, if it has one, why `repeats: auto` must take every repeat.
     """
     if options.early_stop and suite.policy.cluster_by:
         raise PotatoEvalError(
@@ -78,6 +81,7 @@ def plan_run(
             **provenance(project.config.root, store.path),
             **selection.provenance,
             **({"test": suite.target_digest} if suite.measures(PASSED) else {}),
+            **({_FIXTURES: fixtures} if fixtures else {}),
             **({LIVE: True} if suite.live else {}),
         },
         metadata={**options.metadata, **({ASKED_BASELINES: list(suite.baselines)} if options.shard else {})},
@@ -106,7 +110,8 @@ def plan_run(
             if getattr(suite, setting)
         ],
     )
-    if not experiment.max_repeats:
+    plan = _allowing_for_fixtures(plan, store) if fixtures else plan
+    if not (experiment := plan.experiment).max_repeats:
         return plan
     reasons = {
         "a shard cannot see the whole verdict": options.shard,
@@ -114,7 +119,9 @@ def plan_run(
         "it may be tagged, and a baseline should be precise": options.tag,
         no_rounds: no_rounds,
     }
-    if reason := next((reason for reason, holds in reasons.items() if holds), None):
+    if reason := next((reason for reason, holds in reasons.items() if holds), None) or _kept_state(
+        plan, store
+    ):
         return plan.with_notes([f"This run takes all {experiment.max_repeats} repeats, because {reason}."])
     # A must_pass example takes every repeat at once, since a miss in any of them counts.
     musts = (one for one in selection.examples if is_must_pass(one, suite.policy))
@@ -126,34 +133,44 @@ def plan_run(
     )
 
 
-def with_fixtures(plan: Plan, store: Store, fixtures: Literal["fresh", "shared"]) -> Plan:
-    """Record whether each repeat gets its own fixtures, and allow for a baseline whose repeats did otherwise.
+def _allowing_for_fixtures(plan: Plan, store: Store) -> Plan:
+    """Allow for baselines whose repeats did not have their fixtures as this run's have.
 
     A fixture may keep state. Then only the first repeat on it ran as a repeat on a fresh one does.
     """
     experiment, notes, firsts = plan.experiment, [], []
+    is_fresh = experiment.provenance[_FIXTURES] == "fresh"
     for ref in experiment.baselines:
         baseline = store.experiments.get(ref.experiment_id)
-        was_fresh = baseline.provenance.get(_FIXTURES) == "fresh"
-        if fixtures == "fresh" and not was_fresh and baseline.repeats > 1 and repeats_drift(store, baseline):
+        before = baseline.provenance.get(_FIXTURES, "" if baseline.written_by else "shared")
+        was_shared = before == "shared" and baseline.repeats > 1
+        if is_fresh and was_shared and repeats_drift(store, baseline):
             firsts.append(baseline.id)
             notes.append(
-                warning(
-                    f"in {ref.ref}, later repeats scored otherwise than the first, as if a fixture had "
-                    "kept state. Here each repeat gets fresh fixtures, so only its first repeats were "
-                    "compared. Record a new baseline."
-                )
+                f"in {ref.ref}, later repeats scored otherwise than the first, as if a fixture had kept "
+                "state. Here each repeat gets fresh fixtures, so only its first repeats were compared. "
+                "Record a new baseline."
             )
-        elif fixtures == "shared" and was_fresh and experiment.repeats > 1:
+        elif (was_shared and experiment.max_repeats) or (before == "fresh" and not is_fresh):
+            shared, fresh = (ref.ref, "this run") if is_fresh else ("this run", ref.ref)
             notes.append(
-                warning(
-                    f"each repeat of {ref.ref} had fresh fixtures, and here an example's repeats share "
-                    "them. If a fixture keeps state, use repeats: auto as it did, or record a new baseline."
-                )
+                f"an example's repeats shared their fixtures in {shared}, but not in {fresh}. If a fixture "
+                "keeps state, record a new baseline."
             )
-    recorded = {**experiment.provenance, _FIXTURES: fixtures, **({FIRST_REPEATS: firsts} if firsts else {})}
-    experiment = dataclasses.replace(experiment, provenance=recorded)
-    return dataclasses.replace(plan, experiment=experiment).with_notes(notes)
+    if firsts:
+        experiment = dataclasses.replace(
+            experiment, provenance={**experiment.provenance, FIRST_REPEATS: firsts}
+        )
+    return dataclasses.replace(plan, experiment=experiment).with_notes(map(warning, notes))
+
+
+def _kept_state(plan: Plan, store: Store) -> str:
+    """Where state outlives a trial, one round cannot be compared with a baseline's mean of several."""
+    for ref in plan.experiment.baselines:
+        baseline = baseline_results(store, plan.experiment, ref.experiment_id).experiment
+        if baseline.repeats > 1 and repeats_drift(store, baseline):
+            return f"in {ref.ref} later repeats scored otherwise than the first, as if the app kept state"
+    return ""
 
 
 def _no_baseline_notes(

@@ -19,7 +19,7 @@ from pytest_potato_eval.pipeline.reuse import earlier_trials, journal_of
 from pytest_potato_eval.pipeline.schedule import Plan, Reuse, Schedule
 from pytest_potato_eval.records import WRITTEN_BY, ExampleResult, Experiment, spending_of
 from pytest_potato_eval.runner.journal import Spool
-from pytest_potato_eval.runner.provenance import file_hashes, without_outputs
+from pytest_potato_eval.runner.provenance import FileHashes, LoadedModules
 from pytest_potato_eval.runner.work import Trials, Work
 from pytest_potato_eval.store import Store
 from pytest_potato_eval.store.git import move_tag
@@ -41,12 +41,12 @@ class Recorder:
         self._project, self._options = project, options
         self._earlier = earlier_trials(project, plan.experiment, options)
         self._journal = journal_of(project, plan.experiment)
-        self._hashes = file_hashes(project.config.root, project.store.path)
+        self._hashes, self._modules = FileHashes(project.config.root, project.store.path), LoadedModules()
         self._to_score = Spool.of()
         """The stored trials that a task is to score again."""
         self._problems: list[str] = []
         self._lock = threading.Lock()
-        self._is_open = self._has_new_trials = self._is_over = self._is_whole = False
+        self._is_open = self._has_new_trials = self._is_over = self._is_whole = self._is_spoilt = False
         self._failed_write: OSError | None = None
 
     def start(self, to_rescore: Iterable[Trials] = ()) -> None:
@@ -59,8 +59,8 @@ class Recorder:
         project.store.scratch("journals")
         with Local(project.store.path).explaining_refusals():
             self._spool = self._journal.start()
-            if self._hashes is not None:
-                self._journal.keep_hashes(self._hashes)
+            self._hashes.add(self._modules.if_any_are_new(), is_first_trial=False)
+            self._journal.keep_hashes(self._hashes.by_path)
         self._is_open = True
         count = self._hold(self._earlier.trials, "retry errors" if self._options.retry_errors else "keep")
         self._hold(to_rescore, "rescore")
@@ -76,16 +76,17 @@ class Recorder:
             stored, done = self._to_score.trials(example_id), self._spool.trials(example_id)
         return Work(missing, stored | done if stored and done else stored or done, repeats)
 
-    def record(self, trials: Trials) -> None:
-        """Keep new trials. If two workers ran the same one, the first counts."""
+    def record(self, trials: Trials, modules: Sequence[str] = ()) -> None:
+        """Keep new trials. If two workers ran the same one, the first counts. `modules` are a worker's."""
         with self._lock:
             is_known = any(self.schedule.is_done(trials.example.id, repeat) for repeat in trials.by_repeat)
             if is_known or not self._is_open:
                 return
             try:
+                modules, is_first = [*modules, *self._modules.if_any_are_new()], not self._has_new_trials
+                if (modules or is_first) and self._hashes.add(modules, is_first_trial=is_first):
+                    self._journal.keep_hashes(self._hashes.by_path)
                 self._keep(trials)
-                if self._hashes and not self._has_new_trials:
-                    self._journal.keep_hashes(without_outputs(self._project.config.root, self._hashes))
             except OSError as error:  # No call is worth making if its result cannot be kept.
                 self._failed_write, self._is_open = error, False
                 self.schedule.halt("the journal could not be written")
@@ -128,7 +129,10 @@ class Recorder:
                 f"{error.strerror or error}. The trials so far are kept in {self._journal.path}. To go on "
                 "from there, mend that and run again with --potato-resume, or --resume in the command."
             ) from None
-        self._is_over, self._is_whole = not problems, ending.complete or ending.stopped_early
+        self._is_whole = ending.complete or ending.stopped_early
+        self._is_over = self._is_whole or not problems
+        # A resume would have nothing to run, and so would not meet the problem again, as in a teardown.
+        self._is_spoilt = self._is_whole and bool(problems)
         has_scores = any(cell.values for row in self.schedule.rows.values() for cell in row.cells.values())
         spent = verdict.experiment.spending
         unseen = plan.notes_if_no_calls if has_scores and not spent else []
@@ -143,7 +147,7 @@ class Recorder:
         is_over = not is_interrupted and all(recorder._is_over for recorder in recorders)
         for recorder in recorders:
             recorder._is_open = False
-            if is_over:
+            if is_over or recorder._is_spoilt:
                 recorder._journal.discard(earlier_too=recorder._is_whole)
             recorder._journal.close()
             recorder._to_score.close()

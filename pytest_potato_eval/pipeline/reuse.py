@@ -90,7 +90,8 @@ def _to_retry(project: Project, experiment: Experiment, retried: str) -> Earlier
         )
     if why := _refusal(experiment, identity(last)):
         raise PotatoEvalError(f"cannot retry the errors of {last.id}: {why}")
-    if doubt := _doubt(project, experiment, last.id):
+    spoilt = "it failed outside its target and evaluators" * bool(last.complete and last.problems)
+    if doubt := spoilt or _doubt(project, experiment, last.id):
         return Earlier(note=f"Everything was called, and nothing of {last.id} was reused, because {doubt}.")
     errors = max((found.errors for found in last.aggregates.values()), default=0)
     note = f"Reused the results of {{count}} from {last.id}, which had {plural(errors, 'error')}."

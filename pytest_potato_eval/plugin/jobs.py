@@ -10,7 +10,7 @@ import pytest
 
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.pipeline.baselines import resolve_baselines
-from pytest_potato_eval.pipeline.plan import plan_run, with_fixtures
+from pytest_potato_eval.pipeline.plan import plan_run
 from pytest_potato_eval.plugin import internals
 from pytest_potato_eval.plugin.definitions import Definition, Slot
 from pytest_potato_eval.plugin.invocation import Invocation
@@ -94,12 +94,19 @@ class Job:
             if slot.example:
                 self.keys[slot.example.id].update([slot.key] if slot.key else every_key)
 
+        # An ordinary test was written to have its fixtures to itself. Under `auto` a further round cannot
+        # have the first one's, so no repeat may, or a baseline would run under other conditions than a run.
+        has_fixtures = bool(function_fixtures(first))
+        is_fresh = bool(definition.cases) or self.suite.repeats in ("auto", 1)
+        self.trials_to_a_fixture = 1 if has_fixtures and is_fresh and self.suite.most_repeats > 1 else None
+        """How many trials one set-up of function-scoped fixtures serves. None is all that are due."""
         plan = plan_run(
             invocation.project,
             self.suite,
             selection,
             invocation.options,
             known_suites,
+            fixtures=("fresh" if is_fresh else "shared") if has_fixtures and not definition.cases else "",
             no_rounds=_obstacle_to_rounds([item for item, _ in members]) if definition.cases else "",
         )
         self.plan = dataclasses.replace(
@@ -107,16 +114,6 @@ class Job:
             order=[id for id in plan.order if id in self.examples],
             keys={id: sorted(keys) for id, keys in self.keys.items() if len(keys) < len(every_key)},
         )
-        # An ordinary test was written to have its fixtures to itself. Under `auto` a further round cannot
-        # have the first one's, so no repeat may, or a baseline would run under other conditions than a run.
-        has_fixtures, is_fresh = (
-            bool(function_fixtures(first)),
-            definition.cases or self.suite.repeats == "auto",
-        )
-        self.trials_to_a_fixture = 1 if has_fixtures and is_fresh and self.suite.most_repeats > 1 else None
-        """How many trials one set-up of function-scoped fixtures serves. None is all that are due."""
-        if has_fixtures and not definition.cases:
-            self.plan = with_fixtures(self.plan, invocation.project.store, "fresh" if is_fresh else "shared")
         if self.suite.concurrency > 1 and (
             obstacle := obstacle_to_concurrency(first, self.place.is_ordinary)
         ):

@@ -116,8 +116,6 @@ def obstacle_to_concurrency(item: pytest.Function, is_ordinary: bool) -> str | N
     varied = internals.parameters(item).keys() if is_ordinary else set()
     if taking := [n for n, found in definitions.items() if n in varied or varied & set(found.argnames)]:
         return f"the fixtures {', '.join(taking)} differ from case to case"
-    if "request" in internals.argument_names(item):
-        per_item.append("request")
     if per_item:
         return (
             f"function-scoped fixtures ({', '.join(per_item)}) serve one example at a time; widen their scope"
@@ -133,9 +131,15 @@ def obstacle_to_concurrency(item: pytest.Function, is_ordinary: bool) -> str | N
 
 
 def function_fixtures(item: pytest.Function) -> list[str]:
-    """The item's fixtures that serve one test only. Ours is left out, since it is renewed for each call."""
+    """The item's fixtures that serve one test only, with `request`, through which it may get others.
+
+    Ours is left out, since it is renewed for each call.
+    """
     definitions = internals.fixture_definitions(item)
-    return [name for name, found in definitions.items() if found.scope == "function" and name != CASE_FIXTURE]
+    names = [
+        name for name, found in definitions.items() if found.scope == "function" and name != CASE_FIXTURE
+    ]
+    return names + ["request"] * ("request" in internals.argument_names(item))
 
 
 async def _within(timeout: float | None, call: Callable[[], Awaitable[Any]], *, on_anyio: bool) -> Any:

@@ -7,7 +7,8 @@ A worker that comes to the end of its part of a suite asks for the next round. I
 another is still at work on the suite, and then the round is shared out among those that wait, each example to
 the worker that had it before. If none is at work and the round is unfinished, the rest is queued behind other
 tests, so the waiting ones go on. Whoever finishes the round then takes the further ones. So no worker ever
-waits for one that is waiting.
+waits for one that is waiting. One that is at work may still be held up by a waiting one's fixture, such as a
+lock, so a worker also goes on if no trial has arrived for a while.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ import itertools
 import json
 import pickle
 import threading
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -32,8 +34,10 @@ from pytest_potato_eval.plugin.jobs import Place
 from pytest_potato_eval.plugin.scheduling import adjust_scheduler
 from pytest_potato_eval.records import ModelCall
 from pytest_potato_eval.runner.limits import Budget, LimitReached
+from pytest_potato_eval.runner.provenance import LoadedModules
 from pytest_potato_eval.runner.work import Trials, Work
 
+_PATIENCE = 3.0
 _Respond = Callable[[Any], None]
 
 
@@ -50,15 +54,24 @@ class ControllerLink:
         self.send(plan.experiment.suite, "start", json.dumps(plan.to_json()), place)
         return RemoteRecorder(functools.partial(self.send, plan.experiment.suite))
 
-    def send(self, suite: str, verb: str, *args: Any, has_reply: bool = False) -> Any:
+    def send(
+        self, suite: str, verb: str, *args: Any, has_reply: bool = False, patience: float | None = None
+    ) -> Any:
+        """Each time that `patience` seconds pass without the reply, the controller is told so."""
         with self._lock:
             number = next(self._numbers)
             try:
                 self._channel.send(pickle.dumps((number, str(suite), verb, args)))
-                while has_reply:  # A signal may have cut an earlier question off from its reply.
-                    answered, value = pickle.loads(self._channel.receive())
-                    if answered == number:
-                        return value
+                while has_reply:
+                    try:
+                        answered, value = pickle.loads(self._channel.receive(patience))
+                    except self._channel.TimeoutError:
+                        self._channel.send(pickle.dumps((number, str(suite), "is_impatient", ())))
+                    else:
+                        if (
+                            answered == number
+                        ):  # A signal may have cut an earlier question off from its reply.
+                            return value
             except (EOFError, OSError):
                 raise KeyboardInterrupt("the controller has ended") from None
         return None
@@ -69,16 +82,19 @@ class RemoteRecorder(Budget):
 
     def __init__(self, send: Callable[..., Any]) -> None:
         self._send, self.budget = send, self
+        self._modules, self._asked_at, self._longest = LoadedModules(), 0.0, 0.0
 
     def work_on(self, example_id: str) -> Work:
+        self._asked_at = time.monotonic()
         work: Work = self._send("work_on", example_id, has_reply=True)
         return work
 
     def record(self, trials: Trials) -> None:
-        self._send("record", json.dumps(trials.to_json()))
+        self._longest = max(self._longest, time.monotonic() - self._asked_at)
+        self._send("record", json.dumps(trials.to_json()), self._modules.if_any_are_new())
 
     def next_round(self) -> list[str]:
-        return list(self._send("next_round", has_reply=True))
+        return list(self._send("next_round", has_reply=True, patience=_PATIENCE + 3 * self._longest))
 
     def fail(self, problem: str) -> None:
         self._send("fail", problem)
@@ -100,6 +116,7 @@ class _SharedSuite:
         self._recorder = recorder
         self._at_work: set[object] = set()
         self._waiting: dict[object, _Respond] = {}
+        self._saw_no_trial: set[object] = set()
         self._owners: dict[str, object] = {}
 
     def work_on(self, worker: object, respond: _Respond, example_id: str) -> None:
@@ -107,8 +124,9 @@ class _SharedSuite:
         self._owners[example_id] = worker
         respond(self._recorder.work_on(example_id))
 
-    def record(self, worker: object, respond: _Respond, trials: str) -> None:
-        self._recorder.record(Trials.from_json(json.loads(trials)))
+    def record(self, worker: object, respond: _Respond, trials: str, modules: Sequence[str]) -> None:
+        self._saw_no_trial.clear()
+        self._recorder.record(Trials.from_json(json.loads(trials)), modules)
 
     def fail(self, worker: object, respond: _Respond, problem: str) -> None:
         self._recorder.fail(problem)
@@ -123,8 +141,14 @@ class _SharedSuite:
 
     def next_round(self, worker: object, respond: _Respond) -> None:
         self._waiting[worker] = respond
+        self._saw_no_trial.add(worker)
         self._at_work.discard(worker)
         self._answer_the_waiting()
+
+    def is_impatient(self, worker: object, respond: _Respond) -> None:
+        if worker in self._saw_no_trial and worker in self._waiting:
+            self._waiting.pop(worker)([])
+        self._saw_no_trial.add(worker)
 
     def left(self, worker: object) -> None:
         self._waiting.pop(worker, None)

@@ -54,7 +54,7 @@ class Journal:
         self._folder, self._prefix = folder, digest([experiment.suite, experiment.shard])
         self.path = folder / f"{self._prefix}-{time.time_ns():020}-{experiment.id}.jsonl"
         source = experiment.provenance.get(RESCORED, {}).get("from")
-        repeats = experiment.max_repeats or experiment.repeats
+        repeats = ["auto", experiment.max_repeats] if experiment.max_repeats else experiment.repeats
         selection = [sorted(experiment.splits), sorted(experiment.filters), repeats, source]
         self._header = {
             "journal format": FORMAT,
@@ -71,8 +71,9 @@ class Journal:
         self._spool.write(self._header)
         return self._spool
 
-    def keep_hashes(self, hashes: Mapping[str, str]) -> None:
-        write_atomic(self.path.with_suffix(".hashes"), json.dumps(hashes))
+    def keep_hashes(self, hashes: Mapping[str, str] | None) -> None:
+        if hashes is not None:
+            write_atomic(self.path.with_suffix(".hashes"), json.dumps(hashes))
 
     def hashes_of(self, experiment_id: str) -> dict[str, str] | None:
         """What that run gave `keep_hashes`, if it is still here."""
@@ -126,6 +127,7 @@ def identity(experiment: Experiment) -> dict[str, Any]:
         "commit": git.get("commit"),
         "uncommitted work": git.get("changes"),
         "suite": experiment.suite_digest,
+        "use of automatic repeats": bool(experiment.max_repeats),
         "baseline": [baseline.experiment_id for baseline in experiment.baselines],
         LIVE: provenance.get(LIVE),
     }

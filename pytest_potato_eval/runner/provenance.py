@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import itertools
 import os
@@ -9,15 +10,16 @@ import platform
 import site
 import subprocess
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 _MOST_FILES = 5000
 _LARGEST_READ = 1 << 18
 _OUTPUT_SUFFIXES = (".log", ".out", ".pyc", ".lock", ".pid", ".tmp", ".swp", "~")
-_REPORT_NAMES = ("junit", "coverage", "report", "results")
-_REPORT_SUFFIXES = (".xml", ".html", ".json", ".md")
+_TOOLS_FOLDERS = ("__pycache__", "node_modules", "htmlcov")
+_ENVIRONMENTS = ("pyvenv.cfg", "conda-meta")
+_CODE_SUFFIXES = (".py", ".js", ".mjs", ".ts", ".sh", ".yaml", ".yml", ".toml", ".j2", ".jinja", ".env")
 
 
 def provenance(root: Path, store: Path) -> dict[str, Any]:
@@ -29,55 +31,81 @@ def provenance(root: Path, store: Path) -> dict[str, Any]:
     return {key: value for key, value in found.items() if value}
 
 
-def file_hashes(root: Path, store: Path) -> dict[str, str] | None:
-    """By path, a hash of each file that the app may read and that git may not vouch for.
+class FileHashes:
+    """A hash of each file that the app may read, and that git may not vouch for.
 
-    Those are the project's untracked files, or outside git all of them, and the modules that are loaded from
-    elsewhere than an installed package. It is None if there are too many.
+    Outside git, those are all the project's files. In git they are the untracked ones that hold code or
+    prompts, since others may be what the app writes. Modules count too, unless a package installed them.
     """
-    paths = list(itertools.islice(_loose_files(root, store), _MOST_FILES + 1))
-    if len(paths) > _MOST_FILES:
-        return None
-    homes = (sys.prefix, sys.base_prefix, site.getusersitepackages(), str(Path(__file__).parents[1]))
-    installed = tuple(folder + os.sep for folder in homes)
-    files = (vars(module).get("__file__") for module in [*sys.modules.values()] if type(module) is type(sys))
-    paths += [file for file in files if isinstance(file, str) and not file.startswith(installed)]
-    inside = f"{root}{os.sep}"
-    return {path.removeprefix(inside): _hash(Path(path)) for path in paths}
+
+    def __init__(self, root: Path, store: Path) -> None:
+        self._root = root
+        paths = _loose_files(root, store)
+        self.by_path = None if paths is None else {os.path.relpath(p, root): _hash(Path(p)) for p in paths}
+        """None if there are too many files."""
+
+    def add(self, modules: Iterable[str], *, is_first_trial: bool) -> bool:
+        """Take in newly loaded modules, and drop what the first trial wrote. Returns whether any differ."""
+        if (before := self.by_path) is None:
+            return False
+        names = (path.removeprefix(f"{self._root}{os.sep}") for path in modules)
+        self.by_path = {name: _hash(self._root / name) for name in names if name not in before}
+        for name, old in before.items():
+            if not is_first_trial or name.endswith(".py") or _hash(self._root / name) == old:
+                self.by_path[name] = old
+        return self.by_path != before
 
 
-def without_outputs(root: Path, hashes: Mapping[str, str]) -> dict[str, str]:
-    """The hashes less those of the files that have changed, and so were written by the run's first trial."""
-    return {name: old for name, old in hashes.items() if name.endswith(".py") or _hash(root / name) == old}
+class LoadedModules:
+    """Tells of the modules that this process loads from elsewhere than an installed package."""
+
+    def __init__(self) -> None:
+        self._count = 0
+
+    def if_any_are_new(self) -> list[str]:
+        if len(sys.modules) == self._count:
+            return []
+        modules = [*sys.modules.values()]
+        self._count = len(modules)
+        homes = (sys.prefix, sys.base_prefix, site.getusersitepackages(), str(Path(__file__).parents[1]))
+        installed = tuple(folder + os.sep for folder in homes)
+        files = (vars(module).get("__file__") for module in modules if type(module) is type(sys))
+        return [file for file in files if isinstance(file, str) and not file.startswith(installed)]
 
 
 def changed_file(root: Path, store: Path, hashes: Mapping[str, str]) -> str | None:
     """A file that is not as it was when it was hashed, or Python code that is new."""
-    new = (os.path.relpath(path, root) for path in itertools.islice(_loose_files(root, store), _MOST_FILES))
     changed = (name for name, old in hashes.items() if _hash(root / name) != old)
-    return next(itertools.chain(changed, (n for n in new if n.endswith(".py") and n not in hashes)), None)
+    now = (os.path.relpath(path, root) for path in _loose_files(root, store) or ())
+    return next(itertools.chain(changed, (n for n in now if n.endswith(".py") and n not in hashes)), None)
 
 
-def _loose_files(root: Path, store: Path) -> Iterator[str]:
-    """The untracked files, but for logs, reports, the store, environments and tools' hidden folders."""
+def _loose_files(root: Path, store: Path) -> list[str] | None:
     # A folder that is wholly untracked is one entry. Outside git, that is the project's own.
     listed = _git(root, "ls-files", "--directory", "--others", "--exclude-standard", "-z", or_else=b"./\0")
-    for entry in os.fsdecode(listed).split("\0")[:-1]:
-        yield from _files_in(os.path.normpath(root / entry), os.path.normpath(store), is_top=entry == "./")
+    entries = os.fsdecode(listed).split("\0")[:-1]
+    if is_loose := entries == ["./"]:
+        entries = os.listdir(root)  # noqa: PTH208
+    found = (path for entry in entries for path in _files_in(root / entry, store))
+    if len(paths := list(itertools.islice(found, _MOST_FILES + 1))) > _MOST_FILES:
+        return None
+    return [
+        str(p) for p in paths if is_loose or p.name.endswith(_CODE_SUFFIXES) or "prompt" in p.name.lower()
+    ]
 
 
-def _files_in(path: str, store: str, *, is_top: bool = False) -> Iterator[str]:
-    folder, name = Path(path), os.path.basename(path).lower()  # noqa: PTH119
-    if not folder.is_dir():
-        is_report = name.endswith(_REPORT_SUFFIXES) and any(word in name for word in _REPORT_NAMES)
-        is_hidden = name.startswith(".") and not name.startswith(".env")
-        yield from () if is_report or is_hidden or name.endswith(_OUTPUT_SUFFIXES) else [path]
+def _files_in(path: Path, store: Path) -> Iterator[Path]:
+    """The files at or under a path, but for logs, JUnit reports, the store, environments and hidden ones."""
+    name = path.name.lower()
+    if (name.startswith(".") and not name.startswith(".env")) or name.endswith(_OUTPUT_SUFFIXES):
         return
-    is_tools = name.startswith(".") or name in ("__pycache__", "node_modules", "htmlcov")
-    is_environment = (folder / "pyvenv.cfg").exists() or (folder / "conda-meta").exists()
-    if is_top or not (is_tools or is_environment or path == store or folder.is_symlink()):
-        for inner in sorted(os.listdir(path) if os.access(path, os.R_OK) else ()):  # noqa: PTH208
-            yield from _files_in(f"{path}{os.sep}{inner}", store)
+    with contextlib.suppress(OSError):
+        if not path.is_dir():
+            is_junit = name.endswith(".xml") and b"<testsuite" in path.read_bytes()[:200]
+            yield from () if is_junit else [path]
+        elif not (path == store or name in _TOOLS_FOLDERS or any((path / n).exists() for n in _ENVIRONMENTS)):
+            for inner in path.iterdir():
+                yield from _files_in(inner, store)
 
 
 def _hash(path: Path) -> str:

@@ -260,3 +260,9 @@ def test_false_positives_fail_a_label_that_has_very_few_examples(lab, name):
     assert lab.run(["0"] * 2 + answers[2:], evaluators=evaluators)
     missed = lab.run(["2", *answers[1:]], evaluators=evaluators)
     assert any("rests on 1 example of its label" in note for note in missed.notes)
+
+
+def test_noise_in_a_baseline_is_not_taken_for_kept_state(lab):
+    """Its first repeats were lucky, as those of a nearly steady app often are."""
+    lab.baseline([(1, 1, 0, 1, 1, 1)] * 13 + ONES[13:], **AUTO)
+    assert lab.run(ONES, **AUTO).experiment.repeats == 1

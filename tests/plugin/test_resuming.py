@@ -28,7 +28,7 @@ def answer(inputs):
         file.write(".")
     return helper.prefix() + plain(inputs)
 """
-HELPER = "def prefix():\n    return open('wording.txt').read()"
+HELPER = "def prefix():\n    return open('report_prompt.md').read()"
 
 
 @pytest.fixture(params=[("run", "--"), ("pytest", "--potato-")], ids=["run", "pytest"])
@@ -98,11 +98,11 @@ def test_a_whole_run_supersedes_a_dead_runs_journal_but_not_a_live_ones(quiz):
 @pytest.mark.parametrize("in_git", [False, True], ids=["no-git", "untracked"])
 @pytest.mark.parametrize(
     ("name", "text"),
-    [("helper.py", "def prefix(): return 'no'"), ("wording.txt", "no")],
+    [("helper.py", "def prefix(): return 'no'"), ("report_prompt.md", "no")],
     ids=["code", "text"],
 )
 def test_nothing_is_reused_after_an_edit_that_git_cannot_see(quiz, in_git, name, text):
-    for file, content in {"app.py": HELPED, "helper.py": HELPER, "wording.txt": ""}.items():
+    for file, content in {"app.py": HELPED, "helper.py": HELPER, "report_prompt.md": ""}.items():
         quiz.workspace.write(file, content)
     if in_git:
         commit(quiz)
@@ -156,3 +156,45 @@ def test_a_signal_that_ends_the_run_ends_its_commands(quiz, args, how):
     time.sleep(0.5)
     assert not (quiz.path / "alive.log").exists()
     assert len(journals(quiz)[0].read_text().splitlines()) == 1  # A command that we killed has not failed.
+
+
+def test_a_module_from_outside_the_project_counts_even_if_a_worker_loads_it_late(
+    quiz, workers, tmp_path_factory
+):
+    helper = tmp_path_factory.mktemp("library") / "helper.py"
+    helper.write_text("def prefix(): return ''")
+    quiz.workspace.write("app.py", f"import sys\nsys.path.append({str(helper.parent)!r})\n{HELPED}")
+    quiz.baseline()
+    quiz.pytest(*workers)
+    helper.write_text("def prefix(): return 'no'")
+    assert f"{helper} has changed" in quiz.run("--retry-errors", code=1).stdout
+
+
+@pytest.mark.parametrize("in_git", [False, True])
+def test_a_report_is_no_edit_and_in_git_nor_is_any_output(quiz, in_git):
+    if in_git:
+        commit(quiz)
+    quiz.workspace.write("trace.json" if in_git else "run.log", "1")
+    for _ in range(2):
+        quiz.pytest("--junitxml=gate.xml", code=1, RAISE="3")
+    quiz.workspace.write("trace.json" if in_git else "run.log", "2")
+    quiz.pytest("--junitxml=gate.xml", "--potato-retry-errors")
+    assert quiz.calls() == {3: 1}
+
+
+@pytest.mark.parametrize("option", ["--potato-resume", "--potato-retry-errors"])
+def test_reuse_does_not_erase_a_failure_in_a_teardown(quiz, option):
+    fixture = (
+        "import pytest\n@pytest.fixture(scope='module', autouse=True)\ndef leak():\n    yield\n    assert 0"
+    )
+    quiz.workspace.write("conftest.py", fixture)
+    for _ in range(2):
+        assert "failed outside the target" in quiz.pytest(option, code=1).stdout
+
+
+def test_automatic_repeats_use_no_trials_of_fixed_ones(quiz):
+    quiz.run("--repeats=6")
+    assert "automatic repeats" in quiz.run("--repeats=auto", "--retry-errors", code=4).stderr
+    quiz.run("--repeats=6", DIE="39", code=9)
+    quiz.run("--repeats=auto", "--resume")
+    assert quiz.calls().total() == 240

@@ -56,14 +56,16 @@ def test_after():
 STATEFUL = """
 import pytest, app
 
-@pytest.fixture
+@pytest.fixture(scope="{scope}")
 def history():
     return []
 
 @pytest.mark.potato_suite(dataset="quiz", evaluators=["exact_match"], repeats={repeats}, gate={gate})
-def test_it(example, history):
-    history.append(example.id)
-    return app.answer(example.inputs) if len(history) == 1 else "as I said"
+def test_it(example, {takes}):
+    seen = {takes} if isinstance({takes}, list) else {takes}.getfixturevalue("history")
+    seen.append(example.id)
+    is_stale = seen.count(example.id) > 1 and example.inputs["n"] < {stateful}
+    return "as I said" if is_stale else app.answer(example.inputs)
 """
 
 
@@ -85,30 +87,40 @@ def test_the_verdict_says_how_many_rounds_it_took(auto):
     assert auto.suite["calls"] == 80
 
 
-def write_stateful(quiz, repeats, gate=None):
-    quiz.workspace.write("test_it.py", STATEFUL.format(repeats=repeats, gate=gate or {}))
+def write_stateful(quiz, repeats, **given):
+    settings = {"gate": {}, "scope": "function", "takes": "history", "stateful": 40, **given}
+    quiz.workspace.write("test_it.py", STATEFUL.format(repeats=repeats, **settings))
 
 
-@pytest.mark.parametrize("gate", [None, {"must_pass": "id=q039"}])
-def test_a_fixture_that_keeps_state_cannot_make_a_baseline_look_worse(quiz, workers, gate):
-    write_stateful(quiz, "'auto'", gate)
+def test_state_that_outlives_a_trial_makes_a_run_take_its_repeats_as_the_baseline_did(quiz):
+    write_stateful(quiz, "'auto'", scope="module")
+    quiz.plain_pytest("--potato-tag=baseline")
+    assert "as if the app kept state" in quiz.plain_pytest().stdout
+    assert quiz.metric()["delta"] == 0
+    quiz.plain_pytest(code=1, WRONG="0-19")
+
+
+@pytest.mark.parametrize("given", [{}, {"gate": {"must_pass": "id=q039"}}, {"takes": "request"}])
+def test_a_fixture_that_keeps_state_cannot_make_a_baseline_look_worse(quiz, workers, given):
+    write_stateful(quiz, "'auto'", **given)
     quiz.plain_pytest("--potato-tag=baseline", *workers)
     assert (quiz.metric()["mean"], quiz.suite["calls"]) == (1, 240)
     quiz.plain_pytest(*workers, code=1, WRONG="0-19")
     assert quiz.metric()["verdict"] == "regressed"
 
 
-def test_fixed_repeats_share_a_fixture_so_auto_compares_with_the_first_alone(quiz):
-    write_stateful(quiz, 6)
+@pytest.mark.parametrize("repeats", ["'auto'", 1])
+def test_fixed_repeats_share_a_fixture_so_fresh_ones_are_compared_with_the_first_alone(quiz, repeats):
+    write_stateful(quiz, 6, stateful=6)
     quiz.plain_pytest("--potato-tag=baseline")
-    assert quiz.metric()["mean"] == pytest.approx(1 / 6)
-    write_stateful(quiz, "'auto'")
+    assert quiz.metric()["mean"] == pytest.approx(35 / 40)
+    write_stateful(quiz, repeats, stateful=6)
     assert "only its first repeats were compared" in quiz.plain_pytest().stdout
-    quiz.plain_pytest(code=1, WRONG="0-19")
+    quiz.plain_pytest(code=1, WRONG="0-5")
     assert (quiz.metric()["baseline_mean"], quiz.metric()["verdict"]) == (1, "regressed")
     quiz.workspace.cli("experiment", "compare", "baseline", "latest", code=1)
     quiz.plain_pytest("--potato-tag=baseline")
-    assert "here an example's repeats share" in quiz.plain_pytest("--potato-repeats=2", code=1).stdout
+    assert "shared their fixtures in this run" in quiz.plain_pytest("--potato-repeats=3", code=None).stdout
 
 
 @pytest.mark.parametrize("is_async", [False, True])

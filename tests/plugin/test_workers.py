@@ -91,3 +91,12 @@ def test_ordinary_tests_stop_early(quiz, dist):
     quiz.plain_pytest("--potato-early-stop", "-n2", f"--dist={dist}", code=1, WRONG="0-150")
     assert (quiz.suite["stopped_early"], quiz.metric("passed")["verdict"]) == (True, "regressed")
     assert quiz.calls().total() < 120
+
+
+def test_a_worker_stops_waiting_for_one_that_its_own_fixture_holds_up(quiz):
+    write_suites(quiz, "range(12)")
+    source = (quiz.path / "test_a.py").read_text()
+    locked = "def server():\n    import filelock\n    with filelock.FileLock('gpu.lock'):\n        yield\n"
+    quiz.workspace.write("test_a.py", source.replace("def server():\n", locked))
+    _, calls, metrics = run(quiz, "-k", "test_a and not (before or after)", CHANCE="0.8")
+    assert run(quiz, "-k", "test_a and not (before or after)", "-n2", CHANCE="0.8")[1:] == (calls, metrics)
