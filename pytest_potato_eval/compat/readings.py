@@ -86,6 +86,7 @@ def read_for_suite(store: Store, path: Path, suite: str, dataset: str, refs: Seq
     readings = _Readings(path, None, {})
     return readings.choose(
         readings.used_by(store, runs()),
+        "as an earlier release read it, to match what the store holds",
         "set `reading: current` on the suite. Then record a new baseline with --potato-baseline none "
         f"--potato-tag {refs[-1]} (potato-eval run: --baseline none --tag {refs[-1]})",
     )
@@ -94,7 +95,10 @@ def read_for_suite(store: Store, path: Path, suite: str, dataset: str, refs: Seq
 def read_for_import(
     store: Store, name: str, stored: Sequence[Example], path: Path, overrides: Overrides, **options: Any
 ) -> Imported:
-    """Read a file as the `stored` examples of the dataset `name` were read, or else as the runs on it did."""
+    """Read a file as the `stored` examples of the dataset `name` were read, or else as the runs on it did.
+
+    No warning names a release: a new project's examples fit the earlier reading too, if flags made them so.
+    """
     readings = _Readings(path, overrides, options)
     is_first_with_flags = not stored and (overrides.inputs or overrides.reference_outputs)
     if is_first_with_flags and readings.earlier and isinstance(readings.current, PotatoEvalError):
@@ -103,6 +107,7 @@ def read_for_import(
     return readings.choose(
         readings.behind(stored)
         or readings.used_by(store, _stored_runs(store, lambda run: run.dataset == name)),
+        "in the way that matches what the store holds",
         "import with --reading current --replace, which also drops the examples that the file lacks. "
         "Then record a new baseline",
     )
@@ -164,16 +169,16 @@ class _Readings:
                     return found
         return None
 
-    def choose(self, recorded: str | None, way_on: str) -> Imported:
-        """The reading that the store has `recorded`. `way_on` says how to move on from the earlier one."""
+    def choose(self, recorded: str | None, how: str, way_on: str) -> Imported:
+        """The reading that the store has `recorded`. `how` and `way_on` word the earlier one's warnings."""
         current, earlier = self.current, self.earlier
         if not (earlier and recorded == EARLIER):
             if isinstance(current, PotatoEvalError):
                 raise current
             return current
-        why = "Warning: the file was read as an earlier release read it, to match what the store holds."
+        why = f"Warning: the file was read {how}."
         if isinstance(current, PotatoEvalError):
-            return replace(earlier, warnings=[f"{why} This release would refuse it: {current}"])
+            return replace(earlier, warnings=[f"{why} The current reading refuses it: {current}"])
         why += f" That reading may be wrong: {_difference(earlier, current)}."
         return replace(earlier, warnings=[why, f"Warning: to move on to the current reading, {way_on}."])
 
@@ -201,11 +206,11 @@ def _difference(earlier: Imported, current: Imported) -> str:
     for number, (old, new) in enumerate(zip(earlier.examples, current.examples, strict=False), 1):
         if changed := diff([old], [replace(new, id=old.id)]).changed:
             fields = (
-                f"{one_line(field, 40)} was {_brief(before)} and is {_brief(after)} in this release"
+                f"{one_line(field, 40)} was {_brief(before)} and is {_brief(after)} in the current reading"
                 for field, before, after in changed[0].fields[:2]
             )
             return f"in example {number:,}, {'; '.join(fields)}"
-    return "this release finds other examples, or gives them other ids"
+    return "the current reading finds other examples, or gives them other ids"
 
 
 def _brief(value: Any) -> str:

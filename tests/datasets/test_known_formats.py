@@ -220,7 +220,7 @@ def test_an_import_reads_its_file_as_the_store_did(run, workspace, extra):
     run(*line, "--reading", "earlier")
     assert "no change" in run(*line)
     write_rows(workspace, extra, range(3, 6))
-    assert "was read as an earlier release" in run(*line)
+    assert "matches what the store holds" in run(*line)
     run("run", "d")
     run("dataset", "delete", "d", "--yes")
     run(*line)
@@ -237,4 +237,16 @@ def test_flags_that_an_earlier_release_took_are_not_refused(run, workspace):
     said = run(*line)
     assert "could be the reference" in said
     assert "release" not in said
-    assert "no change" in run(*line)
+    again = run(*line)
+    assert "no change" in again
+    assert "release" not in again
+
+
+def test_a_new_project_that_drops_a_flag_keeps_its_references_and_hears_of_no_release(run, workspace):
+    write_rows(workspace, {"gold": "other"})
+    line = ["dataset", "import", "d", "a.jsonl"]
+    run(*line, "--reference", "answer")
+    said = run(*line)
+    assert "no change" in said
+    assert "--reading current --replace" in said
+    assert "release" not in said
