@@ -7,8 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from pytest_potato_eval.config.loading import project_folder
-from pytest_potato_eval.config.validation import suite_keys
+from pytest_potato_eval.config.loading import project_folder, suite_keys
 from pytest_potato_eval.errors import NotFoundError, PotatoEvalError, did_you_mean
 from pytest_potato_eval.gate import Verdict
 from pytest_potato_eval.hooks import use_project

@@ -22,9 +22,9 @@ from pytest_potato_eval.runner.journal import Spool
 from pytest_potato_eval.runner.provenance import file_hashes, without_outputs
 from pytest_potato_eval.runner.work import Trials, Work
 from pytest_potato_eval.store import Store
+from pytest_potato_eval.store.experiment_store import EncodedResult
 from pytest_potato_eval.store.git import move_tag
 from pytest_potato_eval.store.local import Local
-from pytest_potato_eval.store.summaries import EncodedResult
 from pytest_potato_eval.text import plural
 from pytest_potato_eval.version import __version__
 

@@ -23,7 +23,7 @@ from pytest_potato_eval.files.atomic import utf8, write_atomic
 from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.records import LIVE, RESCORED, ExampleResult, Experiment
 from pytest_potato_eval.runner.work import Trials
-from pytest_potato_eval.store.summaries import EncodedResult
+from pytest_potato_eval.store.experiment_store import EncodedResult
 
 FORMAT = 3
 """The trials in a journal of another format ran in other ways, so such a run is done afresh."""

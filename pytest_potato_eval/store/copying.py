@@ -14,13 +14,12 @@ from pytest_potato_eval.files.atomic import move_into_place
 from pytest_potato_eval.store.backend import KINDS, SQLITE_FILE, Kind, Source
 from pytest_potato_eval.store.collections import read_collection
 from pytest_potato_eval.store.documents import damaged, dump_document, report_as_damaged
-from pytest_potato_eval.store.experiment_store import Experiments, read_tags_document
+from pytest_potato_eval.store.experiment_store import Experiments, Summary, read_tags_document
 from pytest_potato_eval.store.history import History
 from pytest_potato_eval.store.location import Location, holds, other_storage
 from pytest_potato_eval.store.names import check_name
 from pytest_potato_eval.store.parts import staged
 from pytest_potato_eval.store.sqlite_backend import connect, written_by_potato
-from pytest_potato_eval.store.summaries import Summary
 
 _VERSION_FIELDS = ("version_id", "created_at", "example_count", "tags", "note")
 

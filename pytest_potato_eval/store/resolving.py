@@ -13,14 +13,13 @@ from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.records import Example
 from pytest_potato_eval.store import potato
 from pytest_potato_eval.store.backend import Kind
-from pytest_potato_eval.store.experiment_store import read_tags
+from pytest_potato_eval.store.experiment_store import RESULTS, Summary, read_tags, summary_bytes
 from pytest_potato_eval.store.file_backend import FileBackend
 from pytest_potato_eval.store.git import Git, untrack_advice
 from pytest_potato_eval.store.history import History
 from pytest_potato_eval.store.local import Local
 from pytest_potato_eval.store.merging import Choose, Merger, Snapshot, entry_of
 from pytest_potato_eval.store.parts import Seal
-from pytest_potato_eval.store.summaries import RESULTS, Summary, summary_bytes
 
 
 def resolve(folder: Path, choose: Choose) -> list[str]:

@@ -5,7 +5,7 @@ from jsonschema import Draft202012Validator
 
 from pytest_potato_eval import PotatoEvalError
 from pytest_potato_eval.config import find_root, load_config
-from pytest_potato_eval.config.validation import SCHEMA_PATH
+from pytest_potato_eval.config.loading import SCHEMA_PATH
 
 
 def test_the_schema_is_a_valid_schema():

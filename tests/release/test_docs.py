@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from pytest_potato_eval.config.validation import check_config
+from pytest_potato_eval.config.loading import check_config
 from pytest_potato_eval.files.yaml import parse_yaml
 from tests.workspace import Workspace
 

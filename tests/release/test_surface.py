@@ -9,7 +9,7 @@ import click
 import pytest_potato_eval
 from pytest_potato_eval import evaluators, hooks, run_suite
 from pytest_potato_eval.cli import cli
-from pytest_potato_eval.config.validation import SCHEMA_PATH
+from pytest_potato_eval.config.loading import SCHEMA_PATH
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.viewer import create_app
 

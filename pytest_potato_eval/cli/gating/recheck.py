@@ -12,8 +12,14 @@ import click
 from pytest_potato_eval.cli.gating.delivery import from_root, run_options, tests_option
 from pytest_potato_eval.cli.output import json_option, print_json, print_table, say, stdout_kept_clean, warn
 from pytest_potato_eval.gate import MetricVerdict
-from pytest_potato_eval.pipeline.drift.recheck import Recheck, check_commit, choose, drops, recheck
-from pytest_potato_eval.pipeline.drift.rerun import PASSED_OPTIONS
+from pytest_potato_eval.pipeline.drift.recheck import (
+    PASSED_OPTIONS,
+    Recheck,
+    check_commit,
+    choose,
+    drops,
+    recheck,
+)
 from pytest_potato_eval.pipeline.options import FLAGS, RunOptions
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.pipeline.rescore import origin_of
