@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 from urllib.parse import parse_qsl, urlsplit
 
+from pytest_potato_eval.outputs.objects import json_or_text
 from pytest_potato_eval.outputs.usage import Usage, model_in, usage_in
 
 _MODEL_PATH = re.compile(
@@ -51,7 +52,7 @@ def may_be_for_a_model(method: str, path: str) -> bool:
 
 def read_request(url: str, headers: Mapping[str, str], body: bytes) -> ModelRequest | None:
     """The request, if it names a model and holds a prompt."""
-    parts, data = urlsplit(url), _json(body)
+    parts, data = urlsplit(url), json_or_text(body)
     if not isinstance(data, dict) or _PROMPTS.isdisjoint(data):
         return None
     in_path = _MODEL_IN_PATH.search(parts.path)
@@ -71,12 +72,14 @@ def read_request(url: str, headers: Mapping[str, str], body: bytes) -> ModelRequ
 
 def read_reply(body: str) -> ReplyFacts:
     """Read a JSON reply, or a stream of events or of JSON lines."""
-    whole = _json(body)
+    whole = json_or_text(body)
     if isinstance(whole, dict):
         is_failed = _is_error(whole) or whole.get("status") in _UNFINISHED or whole.get("done") is False
         return ReplyFacts(model_in(whole), usage_in(whole), not is_failed and not _ANSWERS.isdisjoint(whole))
     lines = [line.removeprefix("data:").strip() for line in body.split("\n")]
-    found = whole if isinstance(whole, list) else [_json(line) for line in lines if line.startswith("{")]
+    found = (
+        whole if isinstance(whole, list) else [json_or_text(line) for line in lines if line.startswith("{")]
+    )
     events = [event for event in found if isinstance(event, dict)]
     merged: dict[str, Any] = {}
     for event in events:
@@ -108,10 +111,3 @@ def _is_last(event: Mapping[str, Any]) -> bool:
 def _records(event: Mapping[str, Any], key: str) -> list[dict[str, Any]]:
     items = event.get(key)
     return [item for item in items if isinstance(item, dict)] if isinstance(items, list) else []
-
-
-def _json(text: str | bytes) -> Any:
-    try:
-        return json.loads(text)
-    except (ValueError, RecursionError):
-        return None

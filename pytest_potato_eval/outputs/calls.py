@@ -51,10 +51,10 @@ class UnknownShapeError(UnscorableError):
     def __init__(self, what: str, value: Any) -> None:
         if isinstance(value, Mapping):
             found = f"a mapping with the keys {one_line(', '.join(map(str, value)), 120) or '(none)'}"
+        elif isinstance(value, str | int | float | None):
+            found = shown(value)
         else:
-            found = (
-                shown(value) if isinstance(value, str | int | float | None) else f"a {type(value).__name__}"
-            )
+            found = f"a {type(value).__name__}"
         super().__init__(f"cannot read {what}: {found}.")
 
 

@@ -75,8 +75,9 @@ def graph_state(chunks: Chunks) -> dict[str, Any] | None:
     return state
 
 
-def _last(events: Chunks, key: str) -> dict[str, Any]:
-    return next(({key: event[key]} for event in reversed(events) if event.get(key)), {})
+def _last(events: Chunks, *keys: str) -> dict[str, Any]:
+    """The latest value of each of these fields that some event has."""
+    return {key: event[key] for key in keys for event in events if event.get(key)}
 
 
 def _chat_completion(events: Chunks) -> dict[str, Any] | None:
@@ -163,11 +164,7 @@ def _gemini_response(events: Chunks) -> dict[str, Any] | None:
         called = [index for index, part in enumerate(parts) if part.get("function_call")]
         parts = parts[called[-1] + 1 :] if called else parts
     kept = [{key: value for key, value in part.items() if value is not None} for part in parts]
-    usage = {
-        **_last(events, "usage_metadata"),
-        **_last(events, "usageMetadata"),
-        **_last(events, "model_version"),
-    }
+    usage = _last(events, "usage_metadata", "usageMetadata", "model_version")
     return {"candidates": [{"content": {"role": "model", "parts": kept}}], **history, **usage}
 
 

@@ -68,6 +68,14 @@ def unreadable(name: str) -> dict[str, Any]:
     return {KIND: UNREADABLE, "type": name}
 
 
+def json_or_text(text: str | bytes) -> Any:
+    """The value of JSON text, or else the text itself."""
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError):
+        return text
+
+
 def snapshot(value: Any, _depth: int = 0) -> Any:
     """A copy of an output in JSON types."""
     kind: type = type(value)
@@ -274,10 +282,7 @@ def _http_response(response: Any) -> dict[str, Any]:
 
         body = assemble_events(body)
     elif isinstance(body, str) and "json" in media_type:
-        try:
-            body = json.loads(body)
-        except ValueError:
-            body = str(body)
+        body = json_or_text(body)
     return {KIND: "http.response", "status_code": response.status_code, "body": body}
 
 

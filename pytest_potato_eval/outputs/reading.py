@@ -8,7 +8,6 @@ Wrappers can nest, so the readers below call `read_json` again on what they find
 from __future__ import annotations
 
 import dataclasses
-import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,7 +15,7 @@ from typing import Any
 from pytest_potato_eval.errors import UnscorableError
 from pytest_potato_eval.outputs import transcripts
 from pytest_potato_eval.outputs.calls import ToolCall
-from pytest_potato_eval.outputs.objects import KIND, UNREADABLE, snapshot
+from pytest_potato_eval.outputs.objects import KIND, UNREADABLE, json_or_text, snapshot
 from pytest_potato_eval.outputs.steps import Said, Step
 from pytest_potato_eval.outputs.thinking import has_thinking_mark, without_thinking
 from pytest_potato_eval.outputs.trajectories import dspy_react_steps, read_steps
@@ -139,11 +138,8 @@ def less_thinking(value: Any) -> Any:
     """Remove a model's thinking from text. JSON text and other values are returned unchanged."""
     if type(value) is not str or not has_thinking_mark(value):
         return value
-    try:
-        json.loads(value)
-    except (ValueError, RecursionError):
-        return without_thinking(value)
-    return value
+    is_json = json_or_text(value) is not value
+    return value if is_json else without_thinking(value)
 
 
 def _read_wrapper(data: Any, inner: Any, **found: Any) -> Reading:
@@ -265,11 +261,9 @@ def _read_state(data: dict[str, Any]) -> Reading | None:
     reply = as_text(less_thinking(reading.content)).strip() if reading.has_answer else None
     other_answers = [key for key in _STATE_ANSWER_KEYS if data.get(key) is not None]
     other_answers = [key for key in other_answers if as_text(less_thinking(data[key])).strip() != reply]
-    doubt = (
-        f"the output has both messages and {other_answers[0]}: choose one with output_key."
-        if other_answers
-        else ""
-    )
+    doubt = ""
+    if other_answers:
+        doubt = f"the output has both messages and {other_answers[0]}: choose one with output_key."
     return dataclasses.replace(reading, doubt=doubt, fields=data, usage=_usage(data) or reading.usage)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from pytest_potato_eval.outputs.calls import (
@@ -79,16 +79,13 @@ def _record(value: Any, what: str) -> Fields:
     return fields
 
 
-def read_item(item: Any) -> list[Step] | None:
+def read_item(item: Any) -> Sequence[Step] | None:
     """The steps in one item of a trajectory, or None if it is not a message, a block or a call."""
     if isinstance(item, str):
-        return [ToolCall(item)] if is_tool_name(item) else _as_steps(calls_from_text(item))
+        return [ToolCall(item)] if is_tool_name(item) else calls_from_text(item)
     if isinstance(item, list | tuple):  # LangChain's ("user", "text")
-        return (
-            _message({"role": item[0], "content": item[1]})
-            if len(item) == 2 and role_named(item[0])
-            else None
-        )
+        is_pair = len(item) == 2 and role_named(item[0])
+        return _message({"role": item[0], "content": item[1]}) if is_pair else None
     fields = fields_of(item)
     if fields is None or any(isinstance(fields.get(key), list | tuple) for key in _RUN_KEYS):
         return None
@@ -97,13 +94,13 @@ def read_item(item: Any) -> list[Step] | None:
     return _read_fields(fields)
 
 
-def _read_fields(fields: Fields) -> list[Step] | None:
+def _read_fields(fields: Fields) -> Sequence[Step] | None:
     if "raw_item" in fields:  # The OpenAI Agents SDK wraps the items of the Responses API.
         return [] if fields.get("type") == "tool_approval_item" else read_item(fields["raw_item"])
     if fields.get("lc") and "kwargs" in fields:
-        return read_item(
-            {"type": _langchain_class(fields), **_record(fields["kwargs"], "a LangChain message")}
-        )
+        path = fields.get("id")  # It ends in the name of the message's class.
+        kind = path[-1] if isinstance(path, list) and path else None
+        return read_item({"type": kind, **_record(fields["kwargs"], "a LangChain message")})
     if role_named(fields.get("type")) and isinstance(fields.get("data"), Mapping):
         return _message({**fields["data"], "type": fields["type"]})
     if "speaker" in fields:
@@ -134,15 +131,6 @@ def _names_a_record(fields: Fields) -> bool:
     return "tool_calls" in fields or ("description" in fields and "parameters" in fields)
 
 
-def _as_steps(calls: list[ToolCall] | None) -> list[Step] | None:
-    return None if calls is None else [*calls]
-
-
-def _langchain_class(fields: Fields) -> Any:
-    path = fields.get("id")
-    return path[-1] if isinstance(path, list) and path else None
-
-
 def role_named(name: Any) -> str | None:
     """Which of system, user, assistant and tool a provider's name for a role means."""
     if not isinstance(name, str):
@@ -158,21 +146,15 @@ def _message(fields: Fields) -> list[Step]:
     content = fields.get("content") or fields.get("parts") or fields.get("blocks")
     if role == "tool":
         return [Said(role, content)]
-    listed = list(_listed_calls(fields)) or list(
-        _listed_calls(fields_of(fields.get("additional_kwargs")) or {})
-    )
+    listed = _listed_calls(fields) or _listed_calls(fields_of(fields.get("additional_kwargs")) or {})
     if role == "assistant" and not listed:
         _refuse_hidden_calls(fields)
+    inline = list(_content(content, role))
+    if fields.get("content") and fields.get("parts"):
+        inline += [step for step in _content(fields["parts"], role) if isinstance(step, ToolCall)]
     # LangChain lists a call and also keeps the provider's block for it.
     names = {call.name for call in listed}
-    inline = [
-        step for step in _content(content, role) if not (isinstance(step, ToolCall) and step.name in names)
-    ]
-    if fields.get("content") and fields.get("parts"):
-        inline += [
-            s for s in _content(fields["parts"], role) if isinstance(s, ToolCall) and s.name not in names
-        ]
-    return [*inline, *listed]
+    return [*(step for step in inline if not (isinstance(step, ToolCall) and step.name in names)), *listed]
 
 
 def _refuse_hidden_calls(fields: Fields) -> None:
@@ -184,10 +166,11 @@ def _refuse_hidden_calls(fields: Fields) -> None:
         raise UnknownShapeError("an assistant's message", fields)
 
 
-def _listed_calls(fields: Fields) -> Iterator[ToolCall]:
-    for key in _CALL_FIELDS:
-        if value := fields.get(key):
-            yield from map(_call, value if isinstance(value, list | tuple) else [value])
+def _listed_calls(fields: Fields) -> list[ToolCall]:
+    calls: list[ToolCall] = []
+    for value in filter(None, map(fields.get, _CALL_FIELDS)):
+        calls += map(_call, value if isinstance(value, list | tuple) else [value])
+    return calls
 
 
 def _call(value: Any) -> ToolCall:
@@ -226,9 +209,8 @@ def _block(fields: Fields, role: str) -> list[Step] | None:
     if kind in _TEXT_TYPES:
         return [Said(role, fields.get("text") or fields.get("refusal") or "")]
     if kind.endswith(("tool_result", "_call_output", "tool_search_output")):
-        return [
-            Said("tool", next((fields[k] for k in ("content", "output", "tool_result") if k in fields), None))
-        ]
+        result = next((fields[key] for key in ("content", "output", "tool_result") if key in fields), None)
+        return [Said("tool", result)]
     if kind.endswith("_call"):  # A tool that the provider hosts, such as web_search_call.
         given = {key: fields[key] for key in ("action", "queries", "code", "operation") if fields.get(key)}
         arguments = given.get("action", given)
@@ -248,11 +230,11 @@ def _gemini_part(part: Fields, role: str) -> list[Step] | None:
     return [Said(role, part["text"])] if "text" in part and not part.get("thought") else []
 
 
-def _turn(fields: Fields) -> list[Step]:
+def _turn(fields: Fields) -> Sequence[Step]:
     """A turn of a conversation in Potato's form, where the speaker says whether the text is a call."""
     speaker, text = str(fields["speaker"]), fields.get("text")
     words = set(re.findall(r"[a-z]+", speaker.lower()))
-    if listed := list(_listed_calls(fields)):
+    if listed := _listed_calls(fields):
         return [*([Said(speaker, text)] if text else []), *listed]
     if words & {"action", "call"} and not words & {"result", "output", "response"}:
         steps = read_item(text.strip() if isinstance(text, str) else text)
@@ -265,4 +247,4 @@ def _turn(fields: Fields) -> list[Step]:
     if words & {"tool", "observation"}:
         return [Said("tool", text)]
     calls = calls_from_text(text) if words <= {"agent", "assistant"} else None
-    return _as_steps(calls) or [Said(speaker, text)]
+    return calls or [Said(speaker, text)]

@@ -5,12 +5,12 @@ An unknown format is an error. Treating it as "no tool calls" would give a wrong
 
 from __future__ import annotations
 
-import json
 from collections.abc import Sequence
 from typing import Any
 
 from pytest_potato_eval.errors import UnscorableError
 from pytest_potato_eval.outputs.calls import ToolCall, UnknownShapeError
+from pytest_potato_eval.outputs.objects import json_or_text
 from pytest_potato_eval.outputs.steps import HINTS_AT_CALLS, Fields, Said, Step, fields_of, read_item
 
 # Keys under which a record holds its trajectory. The general ones count only when no other is there.
@@ -44,12 +44,8 @@ def _calls(steps: list[Step]) -> list[ToolCall]:
 
 def _decoded(value: Any) -> Any:
     """A trajectory from a spreadsheet's cell is JSON text."""
-    if not (isinstance(value, str) and value.lstrip().startswith(("[", "{"))):
-        return value
-    try:
-        return json.loads(value)
-    except (ValueError, RecursionError):
-        return value
+    may_be_json = isinstance(value, str) and value.lstrip().startswith(("[", "{"))
+    return json_or_text(value) if may_be_json else value
 
 
 def _read(value: Any, depth: int) -> list[Step]:
@@ -61,13 +57,13 @@ def _read(value: Any, depth: int) -> list[Step]:
     if fields is None:
         raise UnknownShapeError("this as messages or tool calls", value)
     steps = read_item(fields)
-    return _read_record(fields, depth) if steps is None else steps
+    return _read_record(fields, depth) if steps is None else list(steps)
 
 
 def _read_list(items: Sequence[Any], depth: int) -> list[Step]:
     if items and all(isinstance(item, dict) and _is_exchange(item) for item in items):
         return _read_exchanges(items, depth)
-    steps = []
+    steps: list[Step] = []
     for item in items:
         found = read_item(item)
         if found is None and fields_of(item) is None:
@@ -84,10 +80,7 @@ def _read_record(fields: Fields, depth: int) -> list[Step]:
         if isinstance(fields.get(key), list) and fields[key]:
             # Where Gemini's SDK runs the tools itself, the calls are not in the final message.
             earlier = fields.get("automatic_function_calling_history") or []
-            return [
-                *_read(earlier, depth + 1),
-                *_read((fields_of(fields[key][0]) or {}).get(inner), depth + 1),
-            ]
+            return _read(earlier, depth + 1) + _read((fields_of(fields[key][0]) or {}).get(inner), depth + 1)
     keys = [key for key in _WRAPPERS if fields.get(key) is not None]
     keys = keys or [key for key in _GENERAL_WRAPPERS if _is_structure(fields.get(key))]
     if not keys:
@@ -96,9 +89,8 @@ def _read_record(fields: Fields, depth: int) -> list[Step]:
     with_calls = [key for key, steps in readings.items() if _calls(steps)]
     if any(_calls(readings[key]) != _calls(readings[with_calls[0]]) for key in with_calls[1:]):
         raise UnscorableError(f"{' and '.join(with_calls)} hold different calls.")
-    if not with_calls and (
-        unread := [key for key in fields if key not in keys and _may_hold_calls(key, fields[key])]
-    ):
+    unread = [key for key in fields if key not in keys and _may_hold_calls(key, fields[key])]
+    if unread and not with_calls:
         raise UnscorableError(f"{keys[0]} holds no calls, but {unread[0]} may.")
     return readings[(with_calls or keys)[0]]
 

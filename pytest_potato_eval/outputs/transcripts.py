@@ -112,18 +112,15 @@ def blocks_text(blocks: Sequence[Any]) -> str:
 
 def is_blocks(value: list[Any]) -> bool:
     """Whether a list is the content of one message."""
+    is_content = all(_is_block(item) or (isinstance(item, dict) and _kind(item) == "text") for item in value)
+    return is_content and any(map(_is_block, value))
 
-    def is_block(block: Any) -> bool:
-        if not isinstance(block, dict) or not block.keys() & {"type", "part_kind", "block_type", "thought"}:
-            return False
-        return _kind(block) != "other" and (
-            _kind(block) != "text" or bool(block.keys() & {"text", "part_kind"})
-        )
 
-    marked = [block for block in value if is_block(block)]
-    return bool(marked) and all(
-        is_block(block) or (isinstance(block, dict) and _kind(block) == "text") for block in value
-    )
+def _is_block(block: Any) -> bool:
+    if not isinstance(block, dict) or not block.keys() & {"type", "part_kind", "block_type", "thought"}:
+        return False
+    kind = _kind(block)
+    return bool(block.keys() & {"text", "part_kind"}) if kind == "text" else kind != "other"
 
 
 def as_transcript(value: Any) -> list[Message] | None:
@@ -155,11 +152,8 @@ def handed_over(messages: Sequence[Message]) -> Any:
     caller = messages[-2]
     for _, call_id in _receipts(messages[-1]):
         for call in (*caller.blocks, *(caller.fields.get("tool_calls") or ())):
-            if (
-                isinstance(call, dict)
-                and "args" in call
-                and call_id in (call.get("tool_call_id"), call.get("id"))
-            ):
+            is_call = isinstance(call, dict) and "args" in call
+            if is_call and call_id in (call.get("tool_call_id"), call.get("id")):
                 return json.loads(call["args"]) if isinstance(call["args"], str) else call["args"]
     return None
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import json
 import shlex
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -18,6 +17,7 @@ from pytest_potato_eval.files.shape import checked_id
 from pytest_potato_eval.files.tables import column_key
 from pytest_potato_eval.jsonvalues import to_json_value
 from pytest_potato_eval.masking import masked
+from pytest_potato_eval.outputs.objects import json_or_text
 from pytest_potato_eval.pipeline.importing.attempts import Attempt, ResultFile, expecting_shape
 from pytest_potato_eval.pipeline.importing.inspect_logs import read_inspect, unpack_log
 from pytest_potato_eval.pipeline.importing.promptfoo import read_promptfoo
@@ -56,11 +56,9 @@ def potato_read_results(
         with expecting_shape(str(path), "Inspect"):
             return read_inspect(unpack_log(path), path)
     if (reading["format"] or format_of(path)) == "json":
-        try:
-            # Inspect writes NaN, which `files.jsonrows` refuses, and a log may be longer than a row may be.
-            document = json.loads(read_text(path, encoding=reading["encoding"]))
-        except (ValueError, RecursionError):
-            document = None  # The table's reader takes a series of objects, or names the line that is wrong.
+        # Inspect writes NaN, which `files.jsonrows` refuses, and a log may be longer than a row may be.
+        # Other text goes to the table's reader, which takes a series of objects or names the wrong line.
+        document = json_or_text(read_text(path, encoding=reading["encoding"]))
         if isinstance(document, dict) and isinstance(document.get("eval"), dict):
             with expecting_shape(str(path), "Inspect"):
                 return read_inspect(document, path)
