@@ -91,10 +91,9 @@ def reach_of(subject: Any, *, ignore: Collection[str] = ()) -> Reach:
     while True:
         values = walk.run()
         if (known := (len(walk.attributes), len(walk.written))) == before:
-            return Reach(
-                digest(sorted(walk.code)), digest(values), walk.self_contained, frozenset(walk.texts)
-            )
+            break
         before = known
+    return Reach(digest(sorted(walk.code)), digest(values), walk.self_contained, frozenset(walk.texts))
 
 
 def describe(value: Any) -> Any:
@@ -345,7 +344,7 @@ def _attributes(value: Any) -> dict[str, Any]:
 
 def _describe_leaf(value: Any) -> Any:
     """The description of a value that holds no others, or None for any other value."""
-    package = type(value).__module__.partition(".")[0]
+    package = _package(type(value).__module__)
     if isinstance(value, enum.Enum):
         return value.name
     if isinstance(value, datetime.datetime) and _is_recent(value):
@@ -355,11 +354,8 @@ def _describe_leaf(value: Any) -> Any:
     if type(value).__name__ == "Pattern":  # Of `re` or `regex`.
         return [to_json_value(value.pattern), int(value.flags)]
     if package == "numpy" and hasattr(value, "tolist"):
-        return (
-            to_json_value(value.tolist())
-            if value.size < 1000
-            else hashlib.sha256(value.tobytes()).hexdigest()
-        )
+        is_small = value.size < 1000
+        return to_json_value(value.tolist()) if is_small else hashlib.sha256(value.tobytes()).hexdigest()
     return None
 
 
@@ -379,9 +375,8 @@ def _stable_scalar(value: str | float | None) -> Any:
 
 
 def _varies_between_runs(text: str) -> bool:
-    if text.startswith((tempfile.gettempdir(), str(Path.cwd()) + os.sep)) or _LOCAL_URL_OR_UUID.fullmatch(
-        text
-    ):
+    is_local_path = text.startswith((tempfile.gettempdir(), str(Path.cwd()) + os.sep))
+    if is_local_path or _LOCAL_URL_OR_UUID.fullmatch(text):
         return True
     with contextlib.suppress(ValueError):
         return text[10:11] in ("T", " ") and _is_recent(datetime.date.fromisoformat(text[:10]))

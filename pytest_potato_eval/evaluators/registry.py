@@ -167,11 +167,8 @@ def register_evaluator(name: str, evaluator: Factory | None = None) -> Any:
     if not callable(evaluator) or isinstance(evaluator, Evaluator):
         raise PotatoEvalError(f"{name}: register an Evaluator class or a function, not an instance.")
     # The same definition may come twice, when its module is imported again.
-    if (
-        name in BUILTINS
-        or name in RESERVED
-        or _origin(_registered.get(name, evaluator)) != _origin(evaluator)
-    ):
+    is_anothers = _origin(_registered.get(name, evaluator)) != _origin(evaluator)
+    if name in BUILTINS or name in RESERVED or is_anothers:
         raise PotatoEvalError(f"the evaluator name {name!r} is taken.")
     _registered[name] = evaluator
     if (

@@ -38,11 +38,8 @@ class GraphTrajectoryStrictMatch(ReadsBoth):
         expected = _turns(self._reference(reference_outputs).data, "reference")
         if match(outputs={"steps": turns}, reference_outputs={"steps": expected})["score"]:
             return self._verdict(True)
-        number, (got, wanted) = next(
-            (number, pair)
-            for number, pair in enumerate(zip_longest(turns, expected), 1)
-            if pair[0] != pair[1]
-        )
+        pairs = enumerate(zip_longest(turns, expected), 1)
+        number, got, wanted = next((number, got, wanted) for number, (got, wanted) in pairs if got != wanted)
         return self._verdict(False, f"turn {number} visited {_path(got)}, expected {_path(wanted)}")
 
     def _matcher(self) -> Callable[..., Any]:

@@ -63,12 +63,9 @@ class _Ranking(ReadsBoth):
 
     def _grades(self, reference_outputs: Any) -> dict[str, float]:
         data = snapshot(field_of(reference_outputs, self.reference_key, "reference"))
-        if (
-            isinstance(data, dict)
-            and len(data) == 1
-            and isinstance(inner := next(iter(data.values())), list | dict)
-        ):
-            data = inner
+        if isinstance(data, dict) and len(data) == 1:
+            (inner,) = data.values()
+            data = inner if isinstance(inner, list | dict) else data
         if isinstance(data, list) and not any(isinstance(item, list | dict) for item in data):
             return dict.fromkeys(map(self._id, data), 1)
         is_graded = isinstance(data, dict) and all(isinstance(grade, int | float) for grade in data.values())

@@ -46,6 +46,11 @@ class _Question:
     choices: dict[str, _Question | _Leaf]
 
 
+def _criterion(name: str, verdict: str | bool, weight: float, evidence: str) -> dict[str, Any]:
+    """One item of a result's `metadata["criteria"]`."""
+    return {"name": name, "verdict": verdict, "weight": weight, "evidence": evidence}
+
+
 def _check_fields(
     node: Mapping[Any, Any], required: Sequence[str], optional: Sequence[str], where: str
 ) -> None:
@@ -114,23 +119,12 @@ class RubricDAG(Judge):
             raise self._refuse("rubric must start with a question.")
 
     def _judge(self, case: JudgedOutput) -> EvaluationResult:
-        data = {
-            "input": case.inputs,
-            **self._answer_to_judge(case),
-            "reference": case.reference_outputs,
-        }
+        data = {"input": case.inputs, **self._answer_to_judge(case), "reference": case.reference_outputs}
         node, criteria = self._root, []
         while isinstance(node, _Question):
             properties = {"evidence": _EVIDENCE, "choice": {**TEXT, "enum": list(node.choices)}}
             answer = self._ask(case, _QUESTION.format(question=node.text), data, properties)
-            criteria.append(
-                {
-                    "name": node.text,
-                    "verdict": answer["choice"],
-                    "weight": 1.0,
-                    "evidence": answer["evidence"],
-                }
-            )
+            criteria.append(_criterion(node.text, answer["choice"], 1.0, answer["evidence"]))
             node = node.choices[answer["choice"]]
         steps = " > ".join(f"{step['name']} {step['verdict']}" for step in criteria)
         comment = f"{node.label + ': ' if node.label else ''}{steps} ({criteria[-1]['evidence']})"
@@ -190,17 +184,14 @@ class AgentAsJudge(Judge):
         for text, weight in _read_requirements(self._requirements_for(case), "requirements"):
             instructions = _REQUIREMENT.format(requirement=text)
             answer = self._ask(case, instructions, data, {"evidence": _EVIDENCE, "met": FLAG})
-            criteria.append(
-                {"name": text, "verdict": answer["met"], "weight": weight, "evidence": answer["evidence"]}
-            )
-        score = sum(item["weight"] for item in criteria if item["verdict"]) / sum(
-            item["weight"] for item in criteria
-        )
+            criteria.append(_criterion(text, answer["met"], weight, answer["evidence"]))
+        total = sum(item["weight"] for item in criteria)
+        score = sum(item["weight"] for item in criteria if item["verdict"]) / total
         unmet = [f"{item['name']} ({one_line(item['evidence'])})" for item in criteria if not item["verdict"]]
         met = len(criteria) - len(unmet)
-        comment = f"{met} of {plural(len(criteria), 'requirement')} met" + (
-            f". Not met: {listed(unmet)}" if unmet else ""
-        )
+        comment = f"{met} of {plural(len(criteria), 'requirement')} met"
+        if unmet:
+            comment += f". Not met: {listed(unmet)}"
         return EvaluationResult(self.key, score, met, comment, {"criteria": criteria})
 
     def _requirements_for(self, case: JudgedOutput) -> Any:

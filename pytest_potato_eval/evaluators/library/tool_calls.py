@@ -49,11 +49,9 @@ def _read_calls(trajectory: Any, side: str) -> _AgentCalls:
     except UnscorableError as error:
         if isinstance(reading.data, dict) and KIND in reading.data and reading.doubt:
             raise UnscorableError(reading.doubt) from None
-        advice = (
-            f" If one field holds the trajectory, name it with {side}_key."
-            if isinstance(trajectory, Mapping)
-            else ""
-        )
+        advice = ""
+        if isinstance(trajectory, Mapping):
+            advice = f" If one field holds the trajectory, name it with {side}_key."
         raise UnscorableError(f"in the {side}, {error}{advice}") from None
     for call in calls:
         if side == "reference" and call.unparsed is not None:
@@ -184,9 +182,9 @@ class ToolUseEvaluator(_ReadsCalls):
         reference = field_of(reference_outputs, self.reference_key, "reference")
         if isinstance(reference, Mapping) and "expected_tool" in reference:
             reference = {"name": reference["expected_tool"], "args": reference.get("expected_args")}
-        return _read_calls(
-            [reference] if isinstance(reference, str) and is_tool_name(reference) else reference, "reference"
-        ).calls
+        elif isinstance(reference, str) and is_tool_name(reference):
+            reference = [reference]
+        return _read_calls(reference, "reference").calls
 
 
 @dataclass(eq=False)

@@ -98,9 +98,8 @@ class _Adapter(Evaluator):
         if reference_key:
             reference_outputs = field_of(reference_outputs, reference_key, "reference")
         output, metadata = field_of(outputs, output_key, "output"), getattr(example, "metadata", {})
-        return to_results(
-            wait_for(self._call(_Offered(outputs, output, reference_outputs, inputs, metadata))), self.key
-        )
+        case = _Offered(outputs, output, reference_outputs, inputs, metadata)
+        return to_results(wait_for(self._call(case)), self.key)
 
     def _call(self, case: _Offered) -> Any:
         raise NotImplementedError

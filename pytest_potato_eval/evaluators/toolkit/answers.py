@@ -28,10 +28,8 @@ def lookup(value: Any, path: str) -> Any:
     head, dot, rest = path.partition(".")
     if isinstance(value, Mapping):
         found = value.get(head, ABSENT)
-    elif (
-        isinstance(value, list) and re.fullmatch(r"-?\d{1,9}", head) and -len(value) <= int(head) < len(value)
-    ):
-        found = value[int(head)]
+    elif isinstance(value, list) and re.fullmatch(r"-?\d{1,9}", head):
+        found = value[int(head)] if -len(value) <= int(head) < len(value) else ABSENT
     else:
         return ABSENT
     return lookup(found, rest) if dot else found

@@ -108,16 +108,13 @@ def check_type(value: Any, hint: Any, where: str) -> None:
     choices = choices_of(hint)
     advice = did_you_mean(value, choices) if isinstance(value, str) else ""
     shown = repr(value) if isinstance(value, int | float | None) or choices else f"a {type(value).__name__}"
-    raise PotatoEvalError(f"{where} must be {_type_in_words(hint)}, not {shown}.{advice}")
+    expected = " or ".join(map(_option_in_words, _options(hint)))
+    raise PotatoEvalError(f"{where} must be {expected}, not {shown}.{advice}")
 
 
 def choices_of(hint: Any) -> list[str]:
     literals = (option for option in _options(hint) if typing.get_origin(option) is Literal)
     return [choice for literal in literals for choice in typing.get_args(literal)]
-
-
-def _type_in_words(hint: Any) -> str:
-    return " or ".join(_option_in_words(option) for option in _options(hint))
 
 
 def _option_in_words(hint: Any) -> str:

@@ -136,9 +136,8 @@ class Judge(UsesModel, ReadsOutput):
             example: The whole example. Some judges read its metadata.
             repeat: The number of the trial. Each number has its own cached replies.
         """
-        case = JudgedOutput(
-            outputs, reference_outputs, inputs, getattr(example, "metadata", None) or {}, repeat
-        )
+        metadata = getattr(example, "metadata", None) or {}
+        case = JudgedOutput(outputs, reference_outputs, inputs, metadata, repeat)
         try:
             result = self._judge(case)
         except NoAnswerError as absence:

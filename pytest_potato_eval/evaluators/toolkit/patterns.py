@@ -6,7 +6,7 @@ import functools
 import math
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeVar
 
 from pytest_potato_eval.errors import UnscorableError
 from pytest_potato_eval.text import one_line
@@ -14,6 +14,7 @@ from pytest_potato_eval.text import one_line
 if TYPE_CHECKING:
     import regex
 
+_Found = TypeVar("_Found")
 TIMEOUT_SECONDS = 2.0
 # No timeout applies while `regex` prepares a pattern. It writes out counted repeats, and its tables for a
 # literal take up to the cube of the length: 1,500 equal characters take about as long as the timeout.
@@ -62,19 +63,15 @@ def search(
 ) -> regex.Match[str] | None:
     compiled = compile_pattern(pattern, ignore_case)
     method = compiled.fullmatch if whole else compiled.search
-    found: regex.Match[str] | None = _timed(pattern, lambda: method(text, timeout=TIMEOUT_SECONDS))
-    return found
+    return _timed(pattern, lambda: method(text, timeout=TIMEOUT_SECONDS))
 
 
 def find_all(pattern: str, text: str) -> list[regex.Match[str]]:
     compiled = compile_pattern(pattern)
-    found: list[regex.Match[str]] = _timed(
-        pattern, lambda: list(compiled.finditer(text, timeout=TIMEOUT_SECONDS))
-    )
-    return found
+    return _timed(pattern, lambda: list(compiled.finditer(text, timeout=TIMEOUT_SECONDS)))
 
 
-def _timed(pattern: str, match: Callable[[], Any]) -> Any:
+def _timed(pattern: str, match: Callable[[], _Found]) -> _Found:
     try:
         return match()
     except (TimeoutError, MemoryError):
