@@ -103,9 +103,8 @@ class ModelClient:
             request.append("read whole")  # An entry without this mark may be the answer to a cut prompt.
         if (cached := self._cache.get(request)) is not None:
             with contextlib.suppress(UnusableReplyError):
-                return ValidAnswer(
-                    _accept(Completion(json.dumps(cached)), prompt, check), ClientUsage(cached=1)
-                )
+                value = _accept(Completion(json.dumps(cached)), prompt, check)
+                return ValidAnswer(value, ClientUsage(cached=1))
         usage, problem = ClientUsage(), ""
         for _ in range(2):
             reply = self._complete(prompt)

@@ -221,9 +221,8 @@ def _azure_url(given: str, values: dict[str, Any]) -> str:
             )
     root = re.sub("(/openai)?/deployments/.*|/openai(/v1(/.*)?|/responses)?$", "", url.path)
     is_dated = query.get("api-version", "")[:1].isdigit()
-    return url._replace(
-        path=root + ("/openai" if is_dated else "/openai/v1"), query=urlencode(query)
-    ).geturl()
+    path = root + ("/openai" if is_dated else "/openai/v1")
+    return url._replace(path=path, query=urlencode(query)).geturl()
 
 
 def _base_url(kind: str, given: str) -> str:

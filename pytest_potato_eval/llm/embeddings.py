@@ -147,9 +147,8 @@ class LocalEmbedder:
             or len(text) < 2
             or len(model.tokenizer(text, verbose=False)["input_ids"]) <= limit
         ]
-        vectors = (
-            dict(zip(fitting, model.encode(fitting, show_progress_bar=False), strict=True)) if fitting else {}
-        )
+        encoded = model.encode(fitting, show_progress_bar=False) if fitting else []
+        vectors = dict(zip(fitting, encoded, strict=True))
         return [vectors.get(text) for text in texts]
 
 

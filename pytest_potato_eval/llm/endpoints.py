@@ -152,18 +152,13 @@ class Endpoint(abc.ABC):
                 return response
 
     def _optional_parts(self) -> set[str]:
-        wanted = {
-            "structured": self.config.structured_output,
-            "json_mode": self.config.structured_output,
-            "temperature": self.config.temperature_is_ours,
-        }
-        return {part for part, is_wanted in wanted.items() if is_wanted}
+        parts = {"structured", "json_mode"} if self.config.structured_output else set()
+        return parts | {"temperature"} if self.config.temperature_is_ours else parts
 
     def _temperature(self, uses: set[str]) -> dict[str, float]:
         is_dropped = self.config.temperature_is_ours and "temperature" not in uses
-        return (
-            {} if self.config.temperature is None or is_dropped else {"temperature": self.config.temperature}
-        )
+        temperature = self.config.temperature
+        return {} if temperature is None or is_dropped else {"temperature": temperature}
 
     def _call_sdk(self, request: Callable[[], Any]) -> Any:
         """Run an SDK request. The SDKs do not retry an error inside a 200, as OpenRouter sends, so we do."""
@@ -353,10 +348,8 @@ class _CloudEndpoint(AnthropicEndpoint):
     library: ClassVar[str]
 
     def __init__(self, config: EndpointConfig) -> None:
-        names = (
-            [self.sdk_name] if config.api_key else [self.sdk_name, self.library.split(".")[0], self.library]
-        )
-        if not all(map(importlib.util.find_spec, names)):
+        libraries = [] if config.api_key else [self.library.split(".")[0], self.library]
+        if not all(map(importlib.util.find_spec, [self.sdk_name, *libraries])):
             raise MissingExtraError(f"endpoint_type {config.endpoint_type}", config.endpoint_type)
         super().__init__(config)
 

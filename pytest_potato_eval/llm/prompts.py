@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from pytest_potato_eval.files.atomic import utf8
 from pytest_potato_eval.jsonvalues import digest, to_json_value
 from pytest_potato_eval.text import as_text
 
@@ -39,17 +40,13 @@ def build_prompt(instructions: str, data: Mapping[str, Any], schema: Mapping[str
     """Put the instructions in the system message, and each item of data between tags in the user message.
 
     The tags include a hash of the data. So the data cannot contain its own closing tag, and the same data
-    always gives the same prompt.
+    always gives the same prompt. A lone surrogate cannot be sent, so `utf8` escapes it.
     """
-    parts = {name: _sendable(as_text(to_json_value(value))) for name, value in data.items()}
+    parts = {name: utf8(as_text(to_json_value(value))).decode() for name, value in data.items()}
     mark = digest(parts)
     user = "\n\n".join(f"<{name}-{mark}>\n{text}\n</{name}-{mark}>" for name, text in parts.items())
     system = FRAME.format(instructions=instructions, mark=mark, schema=json.dumps(schema, ensure_ascii=False))
-    return Prompt(_sendable(system), user, schema)
-
-
-def _sendable(text: str) -> str:
-    return text.encode("utf-8", "backslashreplace").decode()  # A lone surrogate has no UTF-8.
+    return Prompt(utf8(system).decode(), user, schema)
 
 
 def object_schema(properties: Mapping[str, Any]) -> dict[str, Any]:

@@ -33,6 +33,17 @@ _IN_PROCESS = re.compile("ASGI|WSGI|TestClient")
 _is_sending = contextvars.ContextVar("is_sending", default=False)
 
 
+@dataclass(eq=False)
+class _Try:
+    watch: Watch
+    has_failed: bool = False
+
+
+_current: contextvars.ContextVar[_Try | None] = contextvars.ContextVar("watched", default=None)
+_under_way: set[_Try] = set()
+_HOOKED = "_potato_eval_hook"
+
+
 @contextlib.contextmanager
 def watching(watch: Watch) -> Iterator[None]:
     """Report the block's model calls to `watch`, and answer them from its recordings."""
@@ -43,8 +54,19 @@ def watching(watch: Watch) -> Iterator[None]:
     # but on the client, which the app makes.
     if google := sys.modules.get("google.genai._api_client") or _google_genai():
         _hook(getattr(google, "BaseApiClient", None), "_use_aiohttp", _prefer_httpx)
-    with attributing_to(watch):
+    _hook(threading.Thread, "start", _thread_start)
+    _hook(ThreadPoolExecutor, "submit", _pool_submit)
+    this = _Try(watch)
+    token = _current.set(this)
+    _under_way.add(this)
+    try:
         yield
+    except BaseException:
+        this.has_failed = True
+        raise
+    finally:
+        _under_way.discard(this)
+        _current.reset(token)
 
 
 @functools.cache
@@ -67,7 +89,7 @@ def _prefer_httpx(original: Any) -> Any:
         is_made = sys._getframe(1).f_code.co_name != "__init__"
         is_free = getattr(self, "_async_httpx_client", None) is not None
         has_own = getattr(getattr(self, "_http_options", None), "aiohttp_client", None)
-        return False if _is_watching() and is_made and is_free and not has_own else original(self)
+        return False if _under_way and is_made and is_free and not has_own else original(self)
 
     return use_aiohttp
 
@@ -111,11 +133,7 @@ class _InFlight:
     @classmethod
     def of(cls, http: Any, client: Any, request: Any) -> _InFlight | None:
         """None for a request that is to be left alone."""
-        if (
-            not _is_watching()
-            or _is_sending.get()
-            or not may_be_for_a_model(request.method, request.url.path)
-        ):
+        if not _under_way or _is_sending.get() or not may_be_for_a_model(request.method, request.url.path):
             return None
         # An app that is served in this process is the code under test, whatever its routes look like.
         if _IN_PROCESS.search(type(getattr(client, "_transport", None)).__name__):
@@ -220,39 +238,6 @@ class _AsyncTee(_Kept):
 def _stream_class(http: Any, tee: type) -> type:
     """Each library accepts only streams that extend its own base class."""
     return type(tee.__name__, (tee, http.SyncByteStream if tee is _Tee else http.AsyncByteStream), {})
-
-
-@dataclass(eq=False)
-class _Try:
-    watch: Watch
-    has_failed: bool = False
-
-
-_current: contextvars.ContextVar[_Try | None] = contextvars.ContextVar("watched", default=None)
-_under_way: set[_Try] = set()
-_HOOKED = "_potato_eval_hook"
-
-
-@contextlib.contextmanager
-def attributing_to(watch: Watch) -> Iterator[None]:
-    """Give `watch` the model calls that are made within the block."""
-    _hook(threading.Thread, "start", _thread_start)
-    _hook(ThreadPoolExecutor, "submit", _pool_submit)
-    this = _Try(watch)
-    token = _current.set(this)
-    _under_way.add(this)
-    try:
-        yield
-    except BaseException:
-        this.has_failed = True
-        raise
-    finally:
-        _under_way.discard(this)
-        _current.reset(token)
-
-
-def _is_watching() -> bool:
-    return bool(_under_way)
 
 
 def _current_watch() -> Watch | None:
