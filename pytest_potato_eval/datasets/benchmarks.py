@@ -16,6 +16,7 @@ FileRow = dict[str, Any]
 
 CONVERSATION_COLUMNS = ("messages", "conversations", "conversation", "turns")
 _MARKS = {*CONVERSATION_COLUMNS, "paragraphs", "answers", "conversationscenario"}
+_ALL_ROLES = ("system", "developer", "user", "assistant", "tool", "function", "function_call", "observation")
 _ROLES = {"human": "user", **dict.fromkeys(("gpt", "chatgpt", "bard", "bing", "model", "ai"), "assistant")}
 
 
@@ -107,16 +108,7 @@ def _message(item: Any) -> FileRow:
         )
     role = role.strip().lower()
     role = _ROLES.get(role, role)
-    if role not in (
-        "system",
-        "developer",
-        "user",
-        "assistant",
-        "tool",
-        "function",
-        "function_call",
-        "observation",
-    ):
+    if role not in _ALL_ROLES:
         raise ShapeError(f"cannot tell whether {role!r} is the user or the assistant; use one of those roles")
     content = {"content": item["value"]} if "value" in item else {}
     return {**_without(item, "from", "value"), "role": role, **content}

@@ -106,7 +106,7 @@ def _reuse_stored_ids(
     example and leave the wrong one in place. `unnamed` holds the indexes of the rows without ids.
     """
     result = list(examples)
-    if not unnamed or not stored:
+    if not unnamed:
         return result
     waiting = list(unnamed)
     taken = {example.id for example in examples} - {examples[index].id for index in waiting}

@@ -168,9 +168,8 @@ class ColumnMapper:
                 "Rename the right one to reference_outputs"
             )
         # Alpaca's `output` is the reference, unless the row names a model that wrote it.
-        is_alpaca = "instruction" in map(column_key, self.targets) and not self.matching(
-            ["generator", "model"]
-        )
+        names_a_model = self.matching(["generator", "model"])
+        is_alpaca = "instruction" in map(column_key, self.targets) and not names_a_model
         return found or self.matching(["answers", "output"] if is_alpaca else ["answers"])[:1]
 
     def has_right_answer(self) -> bool:

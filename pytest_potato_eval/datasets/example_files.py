@@ -120,11 +120,8 @@ class FileReader:
         self._untranslated: dict[str, list[int]] = defaultdict(list)
 
     def read(self) -> Imported:
-        source, imported, known = (
-            self._source,
-            Imported(reading=CURRENT),
-            [*KNOWN_COLUMNS, *self._overrides.columns()],
-        )
+        source, imported = self._source, Imported(reading=CURRENT)
+        known = [*KNOWN_COLUMNS, *self._overrides.columns()]
         note, join = imported.notes.append, self._options.pop("join", None)
         columns = [*known, *self.packed_columns]
         rows: Rows = read_rows(source, columns=columns, note=note, list_keys=self.list_keys, **self._options)

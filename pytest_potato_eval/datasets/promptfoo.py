@@ -7,7 +7,6 @@ in, so the example is an error until the user rewrites the assertion or register
 from __future__ import annotations
 
 import functools
-import json
 import os
 import re
 from collections.abc import Iterator
@@ -17,7 +16,7 @@ from pytest_potato_eval.datasets.columns import PROMPTFOO_EXPECTED
 from pytest_potato_eval.files.decoding import read_text
 from pytest_potato_eval.files.jsonrows import json_items
 from pytest_potato_eval.files.shape import ShapeError
-from pytest_potato_eval.text import one_line
+from pytest_potato_eval.text import as_text, one_line
 
 UNTRANSLATED = "promptfoo_"
 
@@ -71,9 +70,8 @@ def checks_of(row: dict[str, Any]) -> list[CheckEntry]:
     assertions = [_from_cell(cell) for cell in cells if cell.strip()]
     if "vars" in row or not isinstance(row.get("assert"), str):  # Elsewhere, `assert` may be a line of code.
         assertions += _listed(row)
-    is_transformed = not {"transform", "postprocess"}.isdisjoint(
-        _mapping(row, "options") if "vars" in row else ()
-    )
+    options = _mapping(row, "options") if "vars" in row else {}
+    is_transformed = "transform" in options or "postprocess" in options
     variables = _mapping(row, "vars") or row
     return [check for one in assertions for check in _checks(one, variables, is_transformed)]
 
@@ -114,9 +112,7 @@ def _checks(assertion: Any, variables: dict[str, Any], is_transformed: bool) -> 
     if assertion.keys() <= _UNDERSTOOD and not is_transformed:
         value = _filled(assertion.get("value"), variables)
         parts = value if isinstance(value, list) else [value]
-        if not any(
-            _NOT_LITERAL.search(part if isinstance(part, str) else json.dumps(part)) for part in parts
-        ):
+        if not any(_NOT_LITERAL.search(as_text(part)) for part in parts):
             check = _translate(kind.removeprefix("not-"), value, assertion.get("threshold"))
     if check is None:
         yield {"name": UNTRANSLATED + re.sub(r"\W", "_", kind), "params": {"assertion": assertion}}

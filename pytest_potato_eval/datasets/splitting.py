@@ -59,13 +59,9 @@ def assign_splits(
 
     seen, overall = 0, Counter[str]()
     for names in strata.values():
-        splits.update(
-            {
-                n: split_by_question[questions[n]]
-                for n in names
-                if n not in splits and questions[n] in split_by_question
-            }
-        )
+        for name in names:
+            if questions[name] in split_by_question:
+                splits.setdefault(name, split_by_question[questions[name]])
         have = Counter(splits[name] for name in names if name in splits)
         waiting = [name for name in names if name not in splits]
         if seed is not None:
@@ -107,9 +103,8 @@ def _quotas(
         partial = [split for split in short if short[split] > quotas[split]] or list(short)
         # Whole shortfalls are measured against the split's share, so an over-full test costs both others.
         if whole:
-            quotas[
-                min(whole, key=lambda split: (have[split] + quotas[split]) / (have[split] + short[split]))
-            ] += 1
+            name = min(whole, key=lambda split: (have[split] + quotas[split]) / (have[split] + short[split]))
         else:
-            quotas[max(partial, key=lambda split: overall[split] - quotas[split])] += 1
+            name = max(partial, key=lambda split: overall[split] - quotas[split])
+        quotas[name] += 1
     return quotas

@@ -57,30 +57,20 @@ class Estimate:
     notes: Sequence[str]
 
 
-class _Use(NamedTuple):
-    """What one trial used, without its outputs. `judged` has the evaluators' calls, by metric."""
+def _without_outputs(trial: Trial, keys: set[str]) -> Trial:
+    """The trial with only what it used: no outputs, and only the scores in `keys` that called a model."""
+    scores = tuple(score for score in trial.scores if score.calls and score.key in keys)
+    return dataclasses.replace(trial, outputs=None, scores=scores)
 
-    latency: float | None
-    tokens: float | None
-    cost: float | None
-    calls: Sequence[ModelCall]
-    judged: dict[str, Sequence[ModelCall]]
-    user_calls: Sequence[ModelCall]
 
-    @classmethod
-    def of(cls, trial: Trial, keys: set[str]) -> _Use:
-        judged = {score.key: score.calls for score in trial.scores if score.calls and score.key in keys}
-        return cls(trial.latency, trial.tokens, trial.cost, trial.calls, {**judged}, trial.user_calls)
+def _judge_calls(trial: Trial) -> list[ModelCall]:
+    """The calls of the evaluators, and of a simulated user."""
+    return [*(call for score in trial.scores for call in score.calls), *trial.user_calls]
 
-    @property
-    def judge_calls(self) -> list[ModelCall]:
-        """The calls of the evaluators, and of a simulated user."""
-        return [call for calls in (*self.judged.values(), self.user_calls) for call in calls]
 
-    @property
-    def known_cost(self) -> float:
-        target = self.cost if self.cost is not None else sum(call.cost or 0 for call in self.calls)
-        return target + sum(call.cost or 0 for call in self.judge_calls)
+def _known_cost(trial: Trial) -> float:
+    target = trial.cost if trial.cost is not None else sum(call.cost or 0 for call in trial.calls)
+    return target + sum(call.cost or 0 for call in _judge_calls(trial))
 
 
 def estimate(options: RunOptions, project: Project, suite: Suite) -> Estimate:
@@ -94,7 +84,7 @@ def estimate(options: RunOptions, project: Project, suite: Suite) -> Estimate:
     uses = _uses(project, suite, source, {example.id: example.inputs for example in selection.examples})
     every = [use for own in uses for use in own]
 
-    def total(amount: Callable[[_Use], float | None]) -> Span | None:
+    def total(amount: Callable[[Trial], float | None]) -> Span | None:
         known = [[value for use in own if (value := amount(use)) is not None] for own in uses]
         if not (means := [fmean(values) for values in known if values]):
             return None
@@ -108,7 +98,7 @@ def estimate(options: RunOptions, project: Project, suite: Suite) -> Estimate:
     gaps = list(_cost_gaps(suite, source, baselines, every)) if source and every else []
     if in_round[0] < in_round[1] and every and not any(use.user_calls for use in every):
         gaps.append("The simulated user's cost is unknown: no call of it was recorded.")
-    known_cost = total(lambda use: use.known_cost)
+    known_cost = total(_known_cost)
     cost = None if gaps else known_cost
     known_cost = known_cost if cost or (known_cost and known_cost.high) else None
     is_upper_bound = suite.replay and not suite.live
@@ -127,7 +117,7 @@ def estimate(options: RunOptions, project: Project, suite: Suite) -> Estimate:
         unmeasured=count - len(uses),
         rounds=rounds,
         calls=calls,
-        model_calls=total(lambda use: len(use.calls) + len(use.judge_calls) if use.calls else None),
+        model_calls=total(lambda use: len(use.calls) + len(_judge_calls(use)) if use.calls else None),
         tokens=total(lambda use: use.tokens),
         cost=cost,
         known_cost=known_cost,
@@ -142,19 +132,19 @@ def estimate(options: RunOptions, project: Project, suite: Suite) -> Estimate:
 
 def _uses(
     project: Project, suite: Suite, source: Experiment | None, inputs: dict[str, object]
-) -> list[list[_Use]]:
+) -> list[list[Trial]]:
     """The answered trials of each selected example that the stored run has with the same inputs."""
     keys = {metric.spec.key for metric in suite.metrics}
     found = (
-        [_Use.of(trial, keys) for trial in result.trials if not trial.error]
+        [_without_outputs(trial, keys) for trial in result.trials if not trial.error]
         for result in (project.store.experiments.results(source.id) if source else ())
         if result.example.id in inputs and inputs[result.example.id] == result.example.inputs
     )
     return [own for own in found if own]
 
 
-def _seconds(use: _Use) -> float:
-    return (use.latency or 0) + sum(call.latency or 0 for call in use.judge_calls)
+def _seconds(use: Trial) -> float:
+    return (use.latency or 0) + sum(call.latency or 0 for call in _judge_calls(use))
 
 
 def _wall_time(suite: Suite, work: Span, longest: float, rounds: Span, calls: Span) -> Span:
@@ -169,17 +159,17 @@ def _wall_time(suite: Suite, work: Span, longest: float, rounds: Span, calls: Sp
 
 
 def _cost_gaps(
-    suite: Suite, source: Experiment, baselines: Sequence[Experiment], uses: Sequence[_Use]
+    suite: Suite, source: Experiment, baselines: Sequence[Experiment], uses: Sequence[Trial]
 ) -> Iterator[str]:
     """Say which parts of the cost are not known."""
     if suite.target and (silent := sum(use.cost is None and not use.calls for use in uses)):
         yield f"The target's cost is unknown: {silent:,} of {plural(len(uses), 'stored call')} recorded none."
-    calls = (call for use in uses for call in (*(use.calls if use.cost is None else ()), *use.judge_calls))
+    calls = (call for use in uses for call in (*(use.calls if use.cost is None else ()), *_judge_calls(use)))
     if models := sorted({call.model or "an unnamed model" for call in calls if call.cost is None}):
         yield f"The price of {some(models)} is unknown."
     for metric in suite.metrics:
         key = metric.spec.key
-        seen = sum(key in use.judged for use in uses)
+        seen = any(score.key == key for use in uses for score in use.scores)
         may_ask = metric.may_ask_a_model or seen
         if may_ask and any(
             run.change_of(metric.spec) is not EvaluatorChange.NONE for run in (source, *baselines)

@@ -138,9 +138,8 @@ class PotatoSqlite:
         with report_as_damaged(self.where(kind, name)):
             for version in versions:
                 version["tags"] = json.loads(version["tags"] or "[]")
-        return json.dumps(
-            {"description": rows[0][0], "created_at": rows[0][1], "versions": versions}
-        ).encode()
+        document = {"description": rows[0][0], "created_at": rows[0][1], "versions": versions}
+        return json.dumps(document).encode()
 
     def has_version(self, name: str, version_id: str) -> bool:
         return any(self.read_part("datasets", name, version_id))

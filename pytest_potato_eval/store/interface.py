@@ -41,9 +41,8 @@ class Store:
 
     def datasets(self) -> list[Dataset]:
         """Return every dataset, sorted by name."""
-        found = (
-            History.find(self._location.backend, name) for name in self._location.backend.names("datasets")
-        )
+        backend = self._location.backend
+        found = (History.find(backend, name) for name in backend.names("datasets"))
         return [history.dataset for history in found if history]
 
     def dataset(self, name: str) -> Dataset:

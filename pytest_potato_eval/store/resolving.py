@@ -116,10 +116,8 @@ def _refuse_losses(merger: Merger, disk: Snapshot, unmerged: set[str]) -> None:
     for path in sorted(merger.downstream.files.keys() - merger.upstream.files.keys()):
         if path.startswith("experiments/") and path.count("/") == 1:
             summary = Summary.find(merger.downstream, Path(path).stem)
-            if (
-                summary
-                and (summary.experiment.dataset, summary.experiment.dataset_version) in merger.renumbered
-            ):
+            ran_on = summary and (summary.experiment.dataset, summary.experiment.dataset_version)
+            if ran_on in merger.renumbered:
                 raise ConflictError(
                     f"Potato's {path} takes its examples from a version that must be renumbered. Convert "
                     "that side's store with `potato-eval store copy` first. Nothing was changed."

@@ -164,10 +164,10 @@ def _shared_results(
     store: Store, baseline: Experiment, run: Experiment | None
 ) -> tuple[list[ExampleResult], list[ExampleResult]]:
     """The results of each for the examples that both have, with the same inputs and references."""
-    then = {(r.example.id, r.example.fingerprint()): r for r in store.experiments.results(baseline.id)}
-    new = {
-        (r.example.id, r.example.fingerprint()): r for r in store.experiments.results((run or baseline).id)
-    }
+    then, new = (
+        {(r.example.id, r.example.fingerprint()): r for r in store.experiments.results(experiment.id)}
+        for experiment in (baseline, run or baseline)
+    )
     if not (shared := [key for key in then if key in new]):
         raise PotatoEvalError(f"the run has no example in common with {baseline.id}.")
     return [then[key] for key in shared], [new[key] for key in shared]
