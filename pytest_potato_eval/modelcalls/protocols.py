@@ -77,9 +77,8 @@ def read_reply(body: str) -> ReplyFacts:
         is_failed = _is_error(whole) or whole.get("status") in _UNFINISHED or whole.get("done") is False
         return ReplyFacts(model_in(whole), usage_in(whole), not is_failed and not _ANSWERS.isdisjoint(whole))
     lines = [line.removeprefix("data:").strip() for line in body.split("\n")]
-    found = (
-        whole if isinstance(whole, list) else [json_or_text(line) for line in lines if line.startswith("{")]
-    )
+    objects = (json_or_text(line) for line in lines if line.startswith("{"))
+    found = whole if isinstance(whole, list) else list(objects)
     events = [event for event in found if isinstance(event, dict)]
     merged: dict[str, Any] = {}
     for event in events:

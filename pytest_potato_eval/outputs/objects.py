@@ -8,6 +8,7 @@ finds the same value in the live object and in the stored one.
 from __future__ import annotations
 
 import collections
+import contextlib
 import dataclasses
 import enum
 import functools
@@ -282,7 +283,8 @@ def _http_response(response: Any) -> dict[str, Any]:
 
         body = assemble_events(body)
     elif isinstance(body, str) and "json" in media_type:
-        body = json_or_text(body)
+        with contextlib.suppress(ValueError):  # One that is nested too deep is an error, and not text.
+            body = json.loads(body)
     return {KIND: "http.response", "status_code": response.status_code, "body": body}
 
 
