@@ -24,7 +24,7 @@ from pytest_potato_eval.datasets.example_files import (
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.files.rows import LIST_KEYS, format_of
 from pytest_potato_eval.records import Example, Experiment
-from pytest_potato_eval.records.experiments import CURRENT, EARLIER, READINGS
+from pytest_potato_eval.records.experiments import CURRENT, EARLIER, READING, READINGS
 from pytest_potato_eval.store import Store
 from pytest_potato_eval.text import one_line, shown
 
@@ -153,7 +153,7 @@ class _Readings:
         return None
 
     def used_by(self, store: Store, runs: Iterable[Experiment]) -> str | None:
-        """The reading that the first of `runs` to fit one of them used.
+        """The reading of the first of `runs` that recorded the earlier one, or whose examples fit one.
 
         A run that only tried the current reading, and neither passed nor was tagged, settles nothing.
         """
@@ -161,6 +161,8 @@ class _Readings:
             return None
         by_version: dict[str, str | None] = {file_version(self.examples(one)): one for one in READINGS}
         for run in runs:
+            if run.provenance.get(READING) == EARLIER:
+                return EARLIER
             with contextlib.suppress(PotatoEvalError):
                 if (version := run.dataset_version) not in by_version or not version.startswith("file-"):
                     by_version[version] = self.behind(r.example for r in store.experiments.results(run.id))

@@ -203,6 +203,15 @@ def test_a_suite_reads_its_file_as_its_stored_runs_did(run, workspace, extra, ta
         assert "release" not in run("run", "a")
 
 
+def test_a_recorded_earlier_reading_holds_when_every_row_is_replaced(run, workspace):
+    workspace.write("a.csv", "question,__expected\nLima,Lima\n")
+    suite(workspace, "a.csv", "contains", "target: 'builtins:str', reading: earlier")
+    run("run", "a", *TAG)
+    workspace.write("a.csv", "question,__expected\nOslo,Oslo\n")
+    suite(workspace, "a.csv", "contains", "target: 'builtins:str'")
+    assert "was read as an earlier release" in run("run", "a", "--baseline", "none")
+
+
 def test_a_file_that_both_releases_read_alike_gets_no_warning(run, workspace):
     workspace.write("a.csv", "question,answer,context\nq,q,some text\n")
     suite(workspace, "a.csv", GATED, "target: 'builtins:str'")
