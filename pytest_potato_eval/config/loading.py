@@ -19,6 +19,7 @@ from pytest_potato_eval.text import one_line
 
 if TYPE_CHECKING:
     from jsonschema import ValidationError
+
 FILE_NAME = "potato.yaml"
 STORE_FOLDER = "eval_store"
 SCHEMA_PATH = Path(__file__).with_name("potato.schema.json")

@@ -15,6 +15,10 @@ from pytest_potato_eval.reports import wording
 OWN = {"house-model": {"input": 2, "output": 10}}
 
 
+def remarks(verdict):
+    return "".join(remark.text for remark in wording.remarks(verdict))
+
+
 def error_of(trial, key):
     return next(score.error.message for score in trial.scores if score.key == key)
 
@@ -25,7 +29,7 @@ def test_tokens_and_cost_need_no_wrapper_and_belong_to_their_example(run, ask):
     # OpenAI lists gpt-4o-mini at $0.15 and $0.60 for a million tokens.
     expected = [((100 + n) * 0.15 + 10 * 0.6) / 1e6 for n in range(10)]
     assert [trial.cost for (trial,) in run.trials] == pytest.approx(expected)
-    assert "10 model calls, 1,145 tokens, $0.00022 by the target" in "".join(wording.remarks(verdict))
+    assert "10 model calls, 1,145 tokens, $0.00022 by the target" in remarks(verdict)
 
 
 def test_a_page_shows_an_examples_calls(run, ask, provider, workspace):
@@ -54,7 +58,7 @@ def test_an_unknown_price_is_an_error_until_it_is_given(run, ask, provider):
     verdict = run(lambda inputs: ask(inputs["n"]), "cost", size=2)
     assert not verdict
     assert "price of house-model-2026-01-02 is unknown" in error_of(run.trials[0][0], "cost")
-    assert "$0" not in "".join(wording.remarks(verdict))
+    assert "$0" not in remarks(verdict)
     assert run(lambda inputs: ask(inputs["n"]), "cost", size=2, prices=OWN)
     assert run.trials[0][0].cost == pytest.approx(300e-6)
 
@@ -67,9 +71,9 @@ def test_a_returned_object_gives_the_usage_where_no_call_was_seen(run, ask):
 
 def test_a_returned_object_is_priced_in_a_suite_that_does_not_watch(run, ask, monkeypatch):
     reply = ask(5, whole=True)
-    assert "$0.000022 by the target" in "".join(wording.remarks(run(lambda inputs: reply, size=1)))
+    assert "$0.000022 by the target" in remarks(run(lambda inputs: reply, size=1))
     monkeypatch.setattr("genai_prices.calc_price", lambda *args, **kwargs: 1 / 0)
-    assert "is not known" in "".join(wording.remarks(run(lambda inputs: reply, size=1)))
+    assert "is not known" in remarks(run(lambda inputs: reply, size=1))
     assert run.trials[0][0].error is None
 
 
