@@ -8,6 +8,7 @@ finds the same value in the live object and in the stored one.
 from __future__ import annotations
 
 import collections
+import contextlib
 import dataclasses
 import enum
 import functools
@@ -66,6 +67,14 @@ def is_framework(value: Any) -> bool:
 def unreadable(name: str) -> dict[str, Any]:
     """What is stored in place of an object of this type, which has no readable form."""
     return {KIND: UNREADABLE, "type": name}
+
+
+def json_or_text(text: str | bytes) -> Any:
+    """The value of JSON text, or else the text itself."""
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError):
+        return text
 
 
 def snapshot(value: Any, _depth: int = 0) -> Any:
@@ -274,10 +283,8 @@ def _http_response(response: Any) -> dict[str, Any]:
 
         body = assemble_events(body)
     elif isinstance(body, str) and "json" in media_type:
-        try:
+        with contextlib.suppress(ValueError):  # One that is nested too deep is an error, and not text.
             body = json.loads(body)
-        except ValueError:
-            body = str(body)
     return {KIND: "http.response", "status_code": response.status_code, "body": body}
 
 

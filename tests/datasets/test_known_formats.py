@@ -203,6 +203,15 @@ def test_a_suite_reads_its_file_as_its_stored_runs_did(run, workspace, extra, ta
         assert "release" not in run("run", "a")
 
 
+def test_a_recorded_earlier_reading_holds_when_every_row_is_replaced(run, workspace):
+    workspace.write("a.csv", "question,__expected\nLima,Lima\n")
+    suite(workspace, "a.csv", "contains", "target: 'builtins:str', reading: earlier")
+    run("run", "a", *TAG)
+    workspace.write("a.csv", "question,__expected\nOslo,Oslo\n")
+    suite(workspace, "a.csv", "contains", "target: 'builtins:str'")
+    assert "was read as an earlier release" in run("run", "a", "--baseline", "none")
+
+
 def test_a_file_that_both_releases_read_alike_gets_no_warning(run, workspace):
     workspace.write("a.csv", "question,answer,context\nq,q,some text\n")
     suite(workspace, "a.csv", GATED, "target: 'builtins:str'")
@@ -220,7 +229,7 @@ def test_an_import_reads_its_file_as_the_store_did(run, workspace, extra):
     run(*line, "--reading", "earlier")
     assert "no change" in run(*line)
     write_rows(workspace, extra, range(3, 6))
-    assert "was read as an earlier release" in run(*line)
+    assert "matches what the store holds" in run(*line)
     run("run", "d")
     run("dataset", "delete", "d", "--yes")
     run(*line)
@@ -237,4 +246,16 @@ def test_flags_that_an_earlier_release_took_are_not_refused(run, workspace):
     said = run(*line)
     assert "could be the reference" in said
     assert "release" not in said
-    assert "no change" in run(*line)
+    again = run(*line)
+    assert "no change" in again
+    assert "release" not in again
+
+
+def test_a_new_project_that_drops_a_flag_keeps_its_references_and_hears_of_no_release(run, workspace):
+    write_rows(workspace, {"gold": "other"})
+    line = ["dataset", "import", "d", "a.jsonl"]
+    run(*line, "--reference", "answer")
+    said = run(*line)
+    assert "no change" in said
+    assert "--reading current --replace" in said
+    assert "release" not in said
