@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from pytest_potato_eval.evaluators import EvaluationResult
     from pytest_potato_eval.hooks import hookimpl
     from pytest_potato_eval.records import Example
-    from pytest_potato_eval.runner.targets import TargetResult
+    from pytest_potato_eval.runner.calling import TargetResult
     from pytest_potato_eval.store import Store
 
 __all__ = ["EvaluationResult", "Example", "PotatoEvalError", "Store", "TargetResult", "hookimpl", "run_suite"]
@@ -26,7 +26,7 @@ _HOMES = {
     "Example": "records",
     "PotatoEvalError": "errors",
     "Store": "store",
-    "TargetResult": "runner.targets",
+    "TargetResult": "runner.calling",
     "hookimpl": "hooks",
     "run_suite": "api",
 }

@@ -73,7 +73,7 @@ def read_rows(
         return table_rows(records, source, known=known, header_line=header_line, note=note, ragged=True)
     text = read_text(path, encoding=encoding)
     if format in TABLE_FORMATS:
-        from pytest_potato_eval.files.delimited import delimited_records
+        from pytest_potato_eval.files.tables import delimited_records
 
         if header_line:  # What stands above the header need not be valid CSV.
             text = "\n" * (header_line - 1) + "".join(text.split("\n", header_line - 1)[header_line - 1 :])

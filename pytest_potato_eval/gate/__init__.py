@@ -4,15 +4,3 @@ from pytest_potato_eval.gate.decision import aggregates, decide, needs_another_r
 from pytest_potato_eval.gate.pairing import Baseline
 from pytest_potato_eval.gate.scores import ExperimentResults
 from pytest_potato_eval.gate.verdicts import Comparison, Fall, MetricVerdict, Verdict
-
-__all__ = [
-    "Baseline",
-    "Comparison",
-    "ExperimentResults",
-    "Fall",
-    "MetricVerdict",
-    "Verdict",
-    "aggregates",
-    "decide",
-    "needs_another_round",
-]

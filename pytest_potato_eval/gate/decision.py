@@ -11,11 +11,10 @@ from pytest_potato_eval import stats
 from pytest_potato_eval.gate import early_stop
 from pytest_potato_eval.gate.evidence import with_evidence
 from pytest_potato_eval.gate.metric_scores import MetricScores, line_up_all
-from pytest_potato_eval.gate.named_scores import with_named_scores
 from pytest_potato_eval.gate.notes import notes_on
 from pytest_potato_eval.gate.pairing import DUST, Baseline, gain, line_up, min_effect
 from pytest_potato_eval.gate.rules import MUST_PASS, Findings, is_broken, rules_wanting_more, violations
-from pytest_potato_eval.gate.scores import ExperimentResults, Row, to_row
+from pytest_potato_eval.gate.scores import ExperimentResults, Row, to_row, with_named_scores
 from pytest_potato_eval.gate.verdicts import Comparison, Confusion, MetricVerdict, Outcome, Verdict
 from pytest_potato_eval.gate.whole_run_metrics import LABEL_STATISTICS, confusion_of
 from pytest_potato_eval.records import RESCORED, Aggregate, Experiment, GatePolicy, MetricSpec

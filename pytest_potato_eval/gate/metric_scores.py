@@ -13,7 +13,6 @@ import numpy as np
 
 from pytest_potato_eval import stats
 from pytest_potato_eval.datasets.selection import fold
-from pytest_potato_eval.gate.named_scores import stands_for_others
 from pytest_potato_eval.gate.pairing import (
     DUST,
     Baseline,
@@ -25,7 +24,7 @@ from pytest_potato_eval.gate.pairing import (
     second_reading,
 )
 from pytest_potato_eval.gate.readings import SecondReading
-from pytest_potato_eval.gate.scores import Row
+from pytest_potato_eval.gate.scores import Row, stands_for_others
 from pytest_potato_eval.gate.whole_run_metrics import (
     LABEL_STATISTICS,
     has_data,

@@ -11,7 +11,6 @@ from operator import methodcaller
 from typing import NamedTuple
 
 from pytest_potato_eval.datasets import select
-from pytest_potato_eval.gate.named_scores import cell_of
 from pytest_potato_eval.gate.readings import (
     SecondReading,
     doubt_about_rescoring,
@@ -19,7 +18,7 @@ from pytest_potato_eval.gate.readings import (
     drifted_test_reading,
     rescored_reading,
 )
-from pytest_potato_eval.gate.scores import NO_OUTPUT, Cell, ExperimentResults, Row, to_row
+from pytest_potato_eval.gate.scores import NO_OUTPUT, Cell, ExperimentResults, Row, cell_of, to_row
 from pytest_potato_eval.records import MEASURES, PASSED, EvaluatorChange, Experiment, GatePolicy, MetricSpec
 
 DUST = 1e-12

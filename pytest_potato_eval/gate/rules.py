@@ -14,9 +14,8 @@ from typing import ClassVar
 from pytest_potato_eval import stats
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.gate.metric_scores import MetricScores
-from pytest_potato_eval.gate.named_scores import cell_of
 from pytest_potato_eval.gate.pairing import DUST, Entry, gain
-from pytest_potato_eval.gate.scores import Row
+from pytest_potato_eval.gate.scores import Row, cell_of
 from pytest_potato_eval.gate.verdicts import MetricVerdict, Outcome, Violation
 from pytest_potato_eval.gate.whole_run_metrics import labels_in
 from pytest_potato_eval.records import MEASURES, PASSED, EvaluatorChange, GatePolicy, MetricSpec

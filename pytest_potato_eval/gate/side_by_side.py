@@ -15,9 +15,8 @@ from typing import Literal, NamedTuple
 from pytest_potato_eval import stats
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.gate.metric_scores import MetricScores
-from pytest_potato_eval.gate.named_scores import cell_of, stands_for_others
 from pytest_potato_eval.gate.pairing import DUST, Entry, gain, mean_of
-from pytest_potato_eval.gate.scores import ExperimentResults, Row, to_row
+from pytest_potato_eval.gate.scores import ExperimentResults, Row, cell_of, stands_for_others, to_row
 from pytest_potato_eval.records import MEASURES, Experiment, GatePolicy, MetricSpec
 from pytest_potato_eval.text import plural, some
 

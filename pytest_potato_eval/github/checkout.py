@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import base64
 import os
-import subprocess
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -15,6 +14,7 @@ from pytest_potato_eval.github.job import variable
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.store import Store
 from pytest_potato_eval.store.backend import SQLITE_FILE
+from pytest_potato_eval.store.git import Git
 
 _BASELINE_PATHS = ("tags", "experiments", SQLITE_FILE)
 _COMMITTER = ("user.name=github-actions[bot]", "user.email=github-actions[bot]@users.noreply.github.com")
@@ -102,11 +102,7 @@ class Checkout:
         return os.fsdecode(self._git(*args)).strip()
 
     def _git(self, *args: str) -> bytes:
-        done = subprocess.run(["git", *args], cwd=self._top, env=self._environment(), capture_output=True)
-        if done.returncode:
-            said = (done.stderr or done.stdout).decode(errors="replace").strip()
-            raise PotatoEvalError(f"`git {' '.join(args)}` failed: {said}")
-        return done.stdout
+        return Git(self._top, self._environment()).run(*args)
 
     def _environment(self) -> dict[str, str]:
         """Pass the token for GitHub's host only, in the environment and not in a command line or file."""

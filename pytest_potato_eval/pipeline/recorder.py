@@ -9,9 +9,8 @@ from collections.abc import Iterable, Sequence
 
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.gate import Baseline, ExperimentResults, Verdict, aggregates, decide
-from pytest_potato_eval.gate.named_scores import with_named_scores
 from pytest_potato_eval.gate.notes import narrowing
-from pytest_potato_eval.gate.scores import Row, to_row
+from pytest_potato_eval.gate.scores import Row, to_row, with_named_scores
 from pytest_potato_eval.pipeline.baselines import load_baselines, stored_results
 from pytest_potato_eval.pipeline.options import RunOptions
 from pytest_potato_eval.pipeline.project import Project

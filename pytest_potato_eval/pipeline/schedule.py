@@ -12,7 +12,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Literal
 
 from pytest_potato_eval.gate import Baseline, needs_another_round
 from pytest_potato_eval.gate.early_stop import DropWatch
@@ -20,7 +20,6 @@ from pytest_potato_eval.gate.scores import Row
 from pytest_potato_eval.records import Experiment, Trial
 from pytest_potato_eval.runner.limits import Budget
 from pytest_potato_eval.runner.work import Task, Trials
-from pytest_potato_eval.text import Caution
 
 Reuse = Literal["keep", "retry errors", "rescore"]
 """What a run does with the trials that an earlier one holds."""
@@ -53,18 +52,6 @@ class Plan:
     max_cost: float | None = None
     notes: Sequence[str] = ()
     notes_if_no_calls: Sequence[str] = ()
-
-    def to_json(self) -> dict[str, Any]:
-        cautions = [note for note in (*self.notes, *self.notes_if_no_calls) if isinstance(note, Caution)]
-        return {**vars(self), "experiment": self.experiment.to_json(), "cautions": cautions}
-
-    @classmethod
-    def from_json(cls, data: Mapping[str, Any]) -> Plan:
-        fields = {**data, "experiment": Experiment.from_json(data["experiment"])}
-        cautions = fields.pop("cautions")
-        for name in ("notes", "notes_if_no_calls"):
-            fields[name] = [Caution(note) if note in cautions else note for note in fields[name]]
-        return cls(**fields)
 
     def with_notes(self, notes: Iterable[str]) -> Plan:
         return dataclasses.replace(self, notes=[*self.notes, *notes])

@@ -27,9 +27,8 @@ from pytest_potato_eval.plugin.targets import (
     is_hosted,
 )
 from pytest_potato_eval.records import Example, ExampleResult
-from pytest_potato_eval.runner.calling import LookAhead
+from pytest_potato_eval.runner.calling import LookAhead, Target
 from pytest_potato_eval.runner.limits import Budget
-from pytest_potato_eval.runner.targets import Target
 from pytest_potato_eval.runner.work import Task, Trials, Work
 
 

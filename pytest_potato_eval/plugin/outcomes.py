@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from typing import Literal, NamedTuple
 
-from pytest_potato_eval.gate.named_scores import with_named_scores
 from pytest_potato_eval.gate.pairing import line_up
 from pytest_potato_eval.gate.rules import Rule, rule_failed_by
-from pytest_potato_eval.gate.scores import to_row
+from pytest_potato_eval.gate.scores import to_row, with_named_scores
 from pytest_potato_eval.records import (
     PASSED,
     ExampleResult,

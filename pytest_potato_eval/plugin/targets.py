@@ -15,9 +15,8 @@ from pytest_potato_eval.jsonvalues import is_plain
 from pytest_potato_eval.plugin import internals
 from pytest_potato_eval.records import Example
 from pytest_potato_eval.runner.asserts import Observations, PotatoCase, current_observations
-from pytest_potato_eval.runner.calling import NotApplicable, timed_out
+from pytest_potato_eval.runner.calling import NotApplicable, Target, drained_async, timed_out
 from pytest_potato_eval.runner.isolation import copy_of
-from pytest_potato_eval.runner.targets import Target, drained_async
 
 CASE_FIXTURE = "potato_case"
 

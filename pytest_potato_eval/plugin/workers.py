@@ -14,6 +14,7 @@ lock, so a worker also goes on if no trial has arrived for a while.
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 import itertools
 import json
@@ -31,8 +32,8 @@ from pytest_potato_eval.plugin import internals
 from pytest_potato_eval.plugin.controller import Controller
 from pytest_potato_eval.plugin.invocation import usage_errors
 from pytest_potato_eval.plugin.jobs import Place
-from pytest_potato_eval.plugin.scheduling import adjust_scheduler
-from pytest_potato_eval.records import ModelCall
+from pytest_potato_eval.plugin.node_ids import example_of
+from pytest_potato_eval.records import Experiment, ModelCall
 from pytest_potato_eval.runner.limits import Budget, LimitReached
 from pytest_potato_eval.runner.provenance import LoadedModules
 from pytest_potato_eval.runner.work import Trials, Work
@@ -50,8 +51,9 @@ class ControllerLink:
         self._lock = threading.Lock()
 
     def start(self, plan: Plan, place: Place) -> RemoteRecorder:
-        # As JSON, since a user's values may be of classes that the controller has not imported.
-        self.send(plan.experiment.suite, "start", json.dumps(plan.to_json()), place)
+        # Through JSON, since a user's values may be of classes that the controller has not imported.
+        experiment = Experiment.from_json(json.loads(json.dumps(plan.experiment.to_json())))
+        self.send(experiment.suite, "start", dataclasses.replace(plan, experiment=experiment), place)
         return RemoteRecorder(functools.partial(self.send, plan.experiment.suite))
 
     def send(
@@ -186,7 +188,7 @@ class Workers:
 
         with usage_errors(self._config):
             if verb == "start":
-                recorder = self._controller.start(Plan.from_json(json.loads(args[0])), args[1])
+                recorder = self._controller.start(*args)
                 self._suites.setdefault(suite, _SharedSuite(recorder))
                 self._by_metric |= not args[1].is_ordinary
             else:
@@ -203,7 +205,7 @@ class Workers:
         if not self._is_scheduled:
             self._is_scheduled = True
             self._controller.collected(ids, internals.failure_count(self._config))
-            is_known = adjust_scheduler(
+            is_known = _adjust_scheduler(
                 self._config, ids, by_metric=self._by_metric, early_stop=self._config.option.potato_early_stop
             )
             for suite in self._suites.values():
@@ -213,3 +215,45 @@ class Workers:
     def pytest_testnodedown(self, node: object) -> None:
         for suite in self._suites.values():
             suite.left(node)
+
+
+def _adjust_scheduler(
+    config: pytest.Config, ids: Sequence[str], *, by_metric: bool, early_stop: bool
+) -> bool:
+    """Adjust the scheduler before it has sent any of the collected `ids`. Returns whether we know its kind.
+
+    With `by_metric`, several items share an example's result, and must stay on one worker. `load` sends
+    batches from the front of a queue, so each is extended to the end of its last example. (Making each
+    example an xdist group would take quadratic time.) `worksteal` could move half an example, so it is
+    replaced with `load`. Under `loadscope`, `loadfile` and `loadgroup`, an example's items all get the scope
+    of its first. A run that may stop early gets the smallest batches, since it is watched in order.
+
+    The scheduler may be a project's own subclass, so it is wrapped and not replaced. One of an unknown kind
+    is left alone: if it splits an example, the first result to arrive is kept.
+    """
+    scheduler = internals.Scheduler(config)
+    if scheduler.kind == "each" and by_metric:
+        raise pytest.UsageError("--dist each would run every example on every worker. Use --dist load.")
+    if scheduler.kind == "worksteal" and (by_metric or early_stop):
+        scheduler.switch_to_load()
+    if scheduler.kind == "load" and by_metric:
+        _extend_batches(scheduler)
+    if scheduler.kind == "load" and early_stop:
+        # A worker runs an item only once it holds the next.
+        scheduler.resize_batches(lambda size, held: min(size, 2 - held) if min(size, 2 - held) > 0 else None)
+    if scheduler.kind == "scope" and by_metric:
+        first = {example: nodeid for nodeid in reversed(ids) if (example := example_of(nodeid))}
+        scheduler.borrow_scopes(lambda nodeid: first.get(example_of(nodeid) or "", nodeid))
+    return scheduler.kind not in ("each", "unknown")
+
+
+def _extend_batches(scheduler: internals.Scheduler) -> None:
+    """Extend each batch to the last item of the example in which it would have ended."""
+
+    def whole_examples(size: int, held: int) -> int:
+        if example := example_of(scheduler.unsent(size - 1) or ""):
+            while example_of(scheduler.unsent(size) or "") == example:
+                size += 1
+        return size
+
+    scheduler.resize_batches(whole_examples)

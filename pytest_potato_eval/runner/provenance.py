@@ -8,11 +8,13 @@ import itertools
 import os
 import platform
 import site
-import subprocess
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
+
+from pytest_potato_eval.errors import PotatoEvalError
+from pytest_potato_eval.store.git import Git
 
 _MOST_FILES = 5000
 _LARGEST_READ = 1 << 18
@@ -141,8 +143,8 @@ def _git_state(root: Path, store: Path) -> dict[str, Any]:
 
 def _git(root: Path, *args: str, or_else: bytes = b"") -> bytes:
     try:
-        return subprocess.run(["git", *args], cwd=root, capture_output=True, check=True, timeout=30).stdout
-    except (OSError, subprocess.SubprocessError):  # No git, no repository, or no commit yet.
+        return Git(root).run(*args)
+    except PotatoEvalError:  # No git, no repository, or no commit yet.
         return or_else
 
 

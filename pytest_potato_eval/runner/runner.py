@@ -11,15 +11,21 @@ from typing import Any
 from pytest_potato_eval.modelcalls.recordings import Recordings
 from pytest_potato_eval.records import Example, ExampleResult, Experiment, ModelCall, Trial
 from pytest_potato_eval.runner.asserts import checked
-from pytest_potato_eval.runner.calling import NotApplicable, within
+from pytest_potato_eval.runner.calling import (
+    NotApplicable,
+    Target,
+    TargetResult,
+    drained,
+    recorded_outputs,
+    within,
+)
 from pytest_potato_eval.runner.journal import Spool
-from pytest_potato_eval.runner.limits import Budget, LimitReached, Pacer
+from pytest_potato_eval.runner.limits import Budget, LimitReached, Pacer, Tries
 from pytest_potato_eval.runner.outages import is_outage
 from pytest_potato_eval.runner.rescoring import Rescoring, SideEffect, may_need_rescoring
 from pytest_potato_eval.runner.scoring import Scorer, as_failure, own_copy_of, unscorable
 from pytest_potato_eval.runner.suite import Suite
 from pytest_potato_eval.runner.suite_metrics import Metric
-from pytest_potato_eval.runner.targets import Target, TargetResult, drained, recorded_outputs
 from pytest_potato_eval.runner.trials import (
     answered_trial,
     failed_trial,
@@ -27,7 +33,6 @@ from pytest_potato_eval.runner.trials import (
     with_usage,
     without_secrets,
 )
-from pytest_potato_eval.runner.tries import Tries
 from pytest_potato_eval.runner.work import Task, Trials, Work
 
 

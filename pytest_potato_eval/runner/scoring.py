@@ -27,12 +27,11 @@ from pytest_potato_eval.records import (
     Trial,
 )
 from pytest_potato_eval.runner.isolation import LiveOutput, copy_of
-from pytest_potato_eval.runner.limits import Budget, Pacer, unknown_cost, unknown_tokens
+from pytest_potato_eval.runner.limits import Budget, Pacer, Tries, unknown_cost, unknown_tokens
 from pytest_potato_eval.runner.outages import is_outage
 from pytest_potato_eval.runner.suite import Suite
 from pytest_potato_eval.runner.suite_metrics import Metric
 from pytest_potato_eval.runner.trials import failed_trial, skipped_trial, was_skipped
-from pytest_potato_eval.runner.tries import Tries
 
 _PACKAGE = str(Path(__file__).parents[1])
 

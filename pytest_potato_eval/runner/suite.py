@@ -18,8 +18,8 @@ from pytest_potato_eval.jsonvalues import digest, to_json_value
 from pytest_potato_eval.llm import ModelSettings
 from pytest_potato_eval.modelcalls.prices import Prices
 from pytest_potato_eval.records import MEASURES, PASSED, Example, GatePolicy
+from pytest_potato_eval.runner.calling import Target, as_target
 from pytest_potato_eval.runner.suite_metrics import Metric, build_metric
-from pytest_potato_eval.runner.targets import Target, as_target
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,9 +15,9 @@ from pytest_potato_eval.outputs.streams import Drained
 from pytest_potato_eval.outputs.usage import Usage
 from pytest_potato_eval.records import LARGEST_SCORE, Failure, ModelCall, Score, Trial
 from pytest_potato_eval.runner.asserts import Observations
+from pytest_potato_eval.runner.calling import TargetResult
 from pytest_potato_eval.runner.suite import Suite
 from pytest_potato_eval.runner.suite_metrics import Metric
-from pytest_potato_eval.runner.targets import TargetResult
 
 
 def without_secrets(trial: Trial) -> Trial:

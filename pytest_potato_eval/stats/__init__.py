@@ -5,20 +5,3 @@ from pytest_potato_eval.stats.comparison import Change, compare
 from pytest_potato_eval.stats.power_analysis import Exclusion, examples_needed, exclusion, repeats_needed
 from pytest_potato_eval.stats.sample import Series
 from pytest_potato_eval.stats.sequential import DropDetector, early_stop_alpha, is_calm, share_of_look
-
-__all__ = [
-    "Change",
-    "DropDetector",
-    "Exclusion",
-    "Series",
-    "compare",
-    "early_stop_alpha",
-    "examples_needed",
-    "exclusion",
-    "is_calm",
-    "mean_interval",
-    "pass_hat_k",
-    "repeats_needed",
-    "share_of_look",
-    "wilson_interval",
-]

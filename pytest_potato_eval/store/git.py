@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import shlex
 import subprocess
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -30,22 +30,28 @@ class Merge:
 
 
 class Git:
-    """Runs git in a store's folder. Paths are relative to that folder."""
+    """Runs git in a folder, with this `environment` or else ours. Paths are relative to that folder."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, environment: Mapping[str, str] | None = None) -> None:
+        self._folder, self._environment = folder, environment
 
     def run(self, *args: str, stdin: bytes = b"") -> bytes:
-        ran = subprocess.run(["git", *args], cwd=self._folder, input=stdin, capture_output=True)
+        try:
+            ran = subprocess.run(
+                ["git", *args], cwd=self._folder, env=self._environment, input=stdin, capture_output=True
+            )
+        except OSError as error:
+            raise PotatoEvalError(f"git could not be started in {self._folder}: {error}") from None
         if ran.returncode:
-            raise PotatoEvalError(f"git {args[0]} failed: {os.fsdecode(ran.stderr).strip()}")
+            said = (ran.stderr or ran.stdout).decode(errors="replace").strip()
+            raise PotatoEvalError(f"`git {' '.join(args)}` failed: {said}")
         return ran.stdout
 
     def ask(self, *args: str) -> str:
         """Git's answer, or "" if it has none, is not installed, or finds no repository."""
         try:
             return os.fsdecode(self.run(*args)).strip()
-        except (OSError, PotatoEvalError):
+        except PotatoEvalError:
             return ""
 
     def paths(self, command: str, *args: str) -> list[str]:

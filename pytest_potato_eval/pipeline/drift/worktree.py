@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
 from pytest_potato_eval.errors import PotatoEvalError
+from pytest_potato_eval.store.git import Git
 
 # A git hook sets the first three, which would point the worktree at the checkout's index. With the others,
 # the old commit's run would publish a verdict of its own.
@@ -148,10 +149,4 @@ def _environment() -> dict[str, str]:
 
 
 def _git(folder: Path, *args: str) -> str:
-    try:
-        ran = subprocess.run(["git", *args], cwd=folder, env=_environment(), capture_output=True)
-    except FileNotFoundError:
-        raise PotatoEvalError("a recheck needs git, which is not installed.") from None
-    if ran.returncode:
-        raise PotatoEvalError(f"git failed in {folder}: {os.fsdecode(ran.stderr).strip()}")
-    return os.fsdecode(ran.stdout)
+    return os.fsdecode(Git(folder, _environment()).run(*args))
