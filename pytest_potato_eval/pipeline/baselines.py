@@ -1,4 +1,4 @@
-"""Saved experiments: finding them by tag or id, comparing them, and choosing which to prune."""
+"""Saved experiments: finding them, comparing them, setting them side by side, and choosing which to prune."""
 
 from __future__ import annotations
 
@@ -9,8 +9,10 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta, timezone
 from statistics import fmean, pvariance
 
+from pytest_potato_eval.config.loading import base_name
 from pytest_potato_eval.errors import NotFoundError, PotatoEvalError, did_you_mean
 from pytest_potato_eval.gate import Baseline, ExperimentResults, Verdict, decide
+from pytest_potato_eval.gate.side_by_side import SideBySide, side_by_side
 from pytest_potato_eval.records import BaselineRef, Experiment
 from pytest_potato_eval.store import Store
 
@@ -156,3 +158,35 @@ def prunable(
         else:
             needed.update(baseline.experiment_id for baseline in experiment.baselines)
     return [experiment for experiment in old if experiment.id not in needed]
+
+
+def tables_for(verdicts: Iterable[Verdict], store: Store) -> list[SideBySide]:
+    """One table for each suite of which several combinations ran. Shards get theirs when they are merged."""
+    groups: dict[str, list[Experiment]] = {}
+    for run in (verdict.experiment for verdict in verdicts):
+        if (base := base_name(run.suite)) and not run.shard:
+            groups.setdefault(base, []).append(run)
+    return [table_of(runs, store, base) for base, runs in groups.items() if len(runs) > 1]
+
+
+def table_of(runs: Sequence[Experiment], store: Store, name: str = "") -> SideBySide:
+    """The runs side by side. Trouble becomes a note, because the table must not change the exit code."""
+    try:
+        return side_by_side(name, [stored_results(store, run) for run in runs])
+    except (PotatoEvalError, OSError) as error:
+        return SideBySide(name, 0, runs[0].policy.confidence, notes=[f"The table could not be made: {error}"])
+
+
+def nearest_combinations(experiment: Experiment, store: Store) -> list[Experiment]:
+    """This run, and for each other combination of its suite the run that started nearest to it in time."""
+    if (base := base_name(experiment.suite)) is None or experiment.shard:
+        return []
+
+    def started(run: Experiment) -> float:
+        return datetime.fromisoformat(run.created_at).timestamp()
+
+    others = [run for run in store.experiments.list() if base_name(run.suite) == base and not run.shard]
+    nearest = {experiment.suite: experiment}
+    for run in sorted(others, key=lambda run: abs(started(run) - started(experiment))):
+        nearest.setdefault(run.suite, run)
+    return sorted(nearest.values(), key=lambda run: run.suite)

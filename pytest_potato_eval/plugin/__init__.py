@@ -94,7 +94,7 @@ def pytest_runtestloop(session: pytest.Session) -> Generator[None, object, objec
             roles.begin(session)
         return (yield)
     except BaseException as error:
-        ended_by = type(error)
+        ended_by = error
         raise
     finally:
         if roles := session.config.stash.get(_ROLES, None):

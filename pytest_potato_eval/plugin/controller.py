@@ -17,7 +17,7 @@ import pytest
 from pytest_potato_eval.config.callables import load_callable
 from pytest_potato_eval.gate import Verdict
 from pytest_potato_eval.gate.side_by_side import SideBySide
-from pytest_potato_eval.pipeline.combinations import tables_for
+from pytest_potato_eval.pipeline.baselines import tables_for
 from pytest_potato_eval.pipeline.recorder import Recorder
 from pytest_potato_eval.pipeline.schedule import Plan
 from pytest_potato_eval.plugin import internals

@@ -133,11 +133,9 @@ class Job:
 
 def _obstacle_to_rounds(items: Sequence[pytest.Function]) -> str:
     """A further round may move a case to another worker, which its xdist group does not allow."""
-    groups = (
-        {repr(list(item.iter_markers("xdist_group"))) for item in items}
-        if internals.uses_loadgroup(items[0].config)
-        else ()
-    )
+    if not internals.uses_loadgroup(items[0].config):
+        return ""
+    groups = {repr(list(item.iter_markers("xdist_group"))) for item in items}
     return "its cases are in several xdist groups" if len(groups) > 1 else ""
 
 

@@ -52,27 +52,22 @@ class Roles:
     def begin(self, session: pytest.Session) -> None:
         """Get ready to run the items, unless pytest is not going to run any."""
         errors, controller = internals.failure_count(self._config), self._controller
+        goes_on = self._config.option.continue_on_collection_errors or not errors
         with usage_errors(self._config):
-            if (
-                controller
-                and not self._is_dry
-                and (self._config.option.continue_on_collection_errors or not errors)
-            ):
+            if controller and goes_on and not self._is_dry:
                 controller.collected([item.nodeid for item in session.items], errors)
                 self._recorders = {job: controller.start(job.plan, job.place) for job in self.collection.jobs}
             self._execution.begin(self._config, self._recorders)
 
-    def end(self, session: pytest.Session, ended_by: type[BaseException] | None) -> None:
+    def end(self, session: pytest.Session, ended_by: BaseException | None) -> None:
         """Stop any calls, and on the controller gate the results. It runs after an interruption too."""
         self._execution.end()
         if self._workers:
             self._workers.close()
         if self._controller:
             try:
-                if ended_by is not pytest.UsageError:
+                if not isinstance(ended_by, pytest.UsageError):
                     with usage_errors(self._config):
                         self._controller.conclude(session)
             finally:
-                self._controller.close(
-                    is_interrupted=ended_by is not None and issubclass(ended_by, KeyboardInterrupt)
-                )
+                self._controller.close(is_interrupted=isinstance(ended_by, KeyboardInterrupt))

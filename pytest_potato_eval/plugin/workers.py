@@ -70,9 +70,7 @@ class ControllerLink:
                     except self._channel.TimeoutError:
                         self._channel.send(pickle.dumps((number, str(suite), "is_impatient", ())))
                     else:
-                        if (
-                            answered == number
-                        ):  # A signal may have cut an earlier question off from its reply.
+                        if answered == number:  # A signal may have cut an earlier question short.
                             return value
             except (EOFError, OSError):
                 raise KeyboardInterrupt("the controller has ended") from None

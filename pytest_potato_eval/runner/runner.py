@@ -20,8 +20,7 @@ from pytest_potato_eval.runner.calling import (
     within,
 )
 from pytest_potato_eval.runner.journal import Spool
-from pytest_potato_eval.runner.limits import Budget, LimitReached, Pacer, Tries
-from pytest_potato_eval.runner.outages import is_outage
+from pytest_potato_eval.runner.limits import Budget, LimitReached, Pacer, Tries, is_outage
 from pytest_potato_eval.runner.rescoring import Rescoring, SideEffect, may_need_rescoring
 from pytest_potato_eval.runner.scoring import Scorer, as_failure, own_copy_of, unscorable
 from pytest_potato_eval.runner.suite import Suite
@@ -96,16 +95,17 @@ class Runner:
         """
         if not (tasks := work.due[:at_most]):
             return
-        metrics = self._metrics(keys)
+        metrics, target = self._metrics(keys), target or self._suite.target or recorded_outputs
+        timeout = None if times_itself else self._suite.timeout
         so_far = work.so_far = work.so_far or Trials(example)
         try:
-            tasks = [task if task.metrics is None else self._checked(task, so_far) for task in tasks]
+            tasks = [self._checked(task, so_far) for task in tasks]
             # All at once, so that no paid conversation is cut off.
             self._budget.reserve(sum([self._calls_in(example, task) for task in tasks]))
             rescorings = self._rescorings(example, metrics) if so_far.rescored is None else {}
             for task in tasks:
                 if task.metrics is None:
-                    trial = self._call(example, task.repeat, metrics, target, times_itself)
+                    trial = self._call(example, task.repeat, metrics, target, timeout)
                 else:
                     trial = self._score_stored(example, task, so_far.by_repeat[task.repeat])
                 trial = so_far.by_repeat[task.repeat] = without_secrets(trial)
@@ -135,17 +135,11 @@ class Runner:
             spool.close()
 
     def _call(
-        self,
-        example: Example,
-        repeat: int,
-        metrics: Sequence[Metric],
-        given: Target | None,
-        times_itself: bool,
+        self, example: Example, repeat: int, metrics: Sequence[Metric], target: Target, timeout: float | None
     ) -> Trial:
         """Call the target and score its output. Any error but Ctrl-C is recorded, even `sys.exit(0)`."""
         suite, user_calls = self._suite, list[ModelCall]()
         tries = self._set_up.pop((example.id, repeat), None) or self._tries(example, repeat)
-        target = given or suite.target or recorded_outputs
         is_recorded = target is recorded_outputs
         if suite.converses:
             book = functools.partial(self._book_user_calls, user_calls)
@@ -158,7 +152,7 @@ class Runner:
 
         try:
             function = functools.partial(checked, once) if suite.counts_asserts else once
-            answer = tries.run(function, None if times_itself else suite.timeout)
+            answer = tries.run(function, timeout)
             returned, seen = answer.value if suite.counts_asserts else (answer.value, None)
             returned = seen.outputs if seen and returned is None else returned
             reported = returned if isinstance(returned, TargetResult) else TargetResult(returned)
@@ -178,22 +172,16 @@ class Runner:
         else:
             self._budget.book(trial.calls)
             scores = self._scorer.score(example, repeat, metrics, trial, reported.outputs)
-            object.__setattr__(
-                trial, "scores", scores
-            )  # Nothing else holds the trial, and `replace` is slow.
+            object.__setattr__(trial, "scores", scores)  # Nothing else holds it, and `replace` is slow.
         return dataclasses.replace(trial, user_calls=tuple(user_calls)) if user_calls else trial
 
     def _checked(self, task: Task, stored: Trials) -> Task:
         """The task, or one that calls the target if the stored output is not all that its metrics need."""
+        if not (self._calls_target and task.metrics):
+            return task
         metrics = self._metrics(task.metrics)
         needs_more = any(not (m.function and (m.is_ours or m.spec.self_contained)) for m in metrics)
-        if (
-            self._calls_target
-            and metrics
-            and (needs_more or unscorable(stored.by_repeat[task.repeat], metrics))
-        ):
-            return Task(task.repeat)
-        return task
+        return Task(task.repeat) if needs_more or unscorable(stored.by_repeat[task.repeat], metrics) else task
 
     def _score_stored(self, example: Example, task: Task, trial: Trial) -> Trial:
         """The trial with new scores in place of its old ones. Its outputs, error and usage stay."""
@@ -213,12 +201,8 @@ class Runner:
         suite, recordings = self._suite, None
         if suite.recordings and (suite.replay or suite.live):
             recordings = Recordings(suite.recordings, (suite.name, example.id, repeat), suite.live)
-        return Tries(
-            suite,
-            self._pacer,
-            recordings,
-            lambda: self._budget.reserve(self._calls_in(example, Task(repeat))),
-        )
+        calls = self._calls_in(example, Task(repeat))
+        return Tries(suite, self._pacer, recordings, before_retry=lambda: self._budget.reserve(calls))
 
     def _before_turn(self, is_unscripted: bool) -> None:
         """The scripted turns are counted already. At max_cost alone, a conversation is never cut off."""

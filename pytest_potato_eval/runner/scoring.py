@@ -27,8 +27,7 @@ from pytest_potato_eval.records import (
     Trial,
 )
 from pytest_potato_eval.runner.isolation import LiveOutput, copy_of
-from pytest_potato_eval.runner.limits import Budget, Pacer, Tries, unknown_cost, unknown_tokens
-from pytest_potato_eval.runner.outages import is_outage
+from pytest_potato_eval.runner.limits import Budget, Pacer, Tries, is_outage, unknown_cost, unknown_tokens
 from pytest_potato_eval.runner.suite import Suite
 from pytest_potato_eval.runner.suite_metrics import Metric
 from pytest_potato_eval.runner.trials import failed_trial, skipped_trial, was_skipped

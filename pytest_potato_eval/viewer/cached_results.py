@@ -11,8 +11,7 @@ from pytest_potato_eval.errors import NotFoundError, PotatoEvalError
 from pytest_potato_eval.gate import Baseline, Verdict, decide, ranking
 from pytest_potato_eval.gate.scores import Row, to_row
 from pytest_potato_eval.gate.side_by_side import SideBySide
-from pytest_potato_eval.pipeline.baselines import find_experiment, stored_results
-from pytest_potato_eval.pipeline.combinations import table_of
+from pytest_potato_eval.pipeline.baselines import find_experiment, stored_results, table_of
 from pytest_potato_eval.records import BaselineRef, Experiment, MetricSpec
 from pytest_potato_eval.runner.journal import Spool
 from pytest_potato_eval.text import as_text

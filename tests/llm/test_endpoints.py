@@ -16,7 +16,7 @@ from pytest_potato_eval.llm.endpoints import endpoint_for
 from pytest_potato_eval.llm.prompts import object_schema
 from pytest_potato_eval.llm.replies import ClientUsage
 from pytest_potato_eval.records import Failure
-from pytest_potato_eval.runner.outages import is_outage, is_rate_limit
+from pytest_potato_eval.runner.limits import is_outage, is_rate_limit
 from tests.llm.server import KEY, Drop, Hang, Raw, Status, Text
 
 SCHEMA = object_schema({"score": {"type": "number", "minimum": 0, "maximum": 1}})

@@ -7,7 +7,7 @@ import urllib.request
 import pytest
 
 from pytest_potato_eval.evaluators import LLMJudge
-from pytest_potato_eval.runner.outages import retry_after
+from pytest_potato_eval.runner.limits import retry_after
 from tests.llm.server import ModelServer, Status
 
 DOORS = [("run",), ("pytest",), ("pytest", "-n2")]

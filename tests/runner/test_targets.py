@@ -12,7 +12,7 @@ import pytest
 
 from pytest_potato_eval import Example, PotatoEvalError
 from pytest_potato_eval.llm import ModelSettings
-from pytest_potato_eval.runner.outages import is_outage, retry_after_of
+from pytest_potato_eval.runner.limits import is_outage, retry_after_of
 from pytest_potato_eval.runner.suite import build_suite
 
 

@@ -16,7 +16,7 @@ from pytest_potato_eval.cli import Decorator, stacked
 from pytest_potato_eval.cli.output import json_option, print_json, stdout_kept_clean
 from pytest_potato_eval.gate import Verdict
 from pytest_potato_eval.gate.side_by_side import SideBySide
-from pytest_potato_eval.pipeline.combinations import tables_for
+from pytest_potato_eval.pipeline.baselines import tables_for
 from pytest_potato_eval.pipeline.options import FLAGS
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.reports.cases import render_junit

@@ -21,7 +21,7 @@ from pytest_potato_eval.cli.gating.recheck import command as recheck
 from pytest_potato_eval.cli.output import json_option, print_json, print_table, say, stdout_kept_clean
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.pipeline import baselines as stored
-from pytest_potato_eval.pipeline.combinations import table_of
+from pytest_potato_eval.pipeline.baselines import table_of
 from pytest_potato_eval.pipeline.importing.experiments import import_run
 from pytest_potato_eval.pipeline.importing.reading import one_run, read_results
 from pytest_potato_eval.pipeline.marked_suites import with_suite

@@ -13,9 +13,9 @@ from pytest_potato_eval.outputs.objects import snapshot
 from pytest_potato_eval.outputs.reading import extract_tool_calls, read_json
 from pytest_potato_eval.outputs.transcripts import as_transcript
 from pytest_potato_eval.records import TALLY, TURNS
-from pytest_potato_eval.runner.conversation.replies import OUTPUT
 from pytest_potato_eval.runner.conversation.scripts import (
     CALL_KEYS,
+    OUTPUT,
     REPLY_KEYS,
     one_of,
     references_by_turn,

@@ -21,8 +21,7 @@ from pytest_potato_eval.outputs.streams import drain
 from pytest_potato_eval.outputs.transcripts import Message
 from pytest_potato_eval.records import Example, ModelCall
 from pytest_potato_eval.runner.calling import Target, TargetResult, time_left
-from pytest_potato_eval.runner.conversation.replies import TurnReply
-from pytest_potato_eval.runner.conversation.scripts import read_script
+from pytest_potato_eval.runner.conversation.scripts import TurnReply, read_script
 
 _INSTRUCTIONS = (
     "Play a user who is talking to an assistant. Pursue the goal, in the manner of the persona if there is "

@@ -19,8 +19,7 @@ from pytest_potato_eval.gate import Baseline, Verdict, ranking
 from pytest_potato_eval.gate.notes import origin_notes
 from pytest_potato_eval.gate.side_by_side import SideBySide
 from pytest_potato_eval.improve.training import RUBRIC_JUDGES, Rewards
-from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG
-from pytest_potato_eval.pipeline.combinations import nearest_combinations
+from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG, nearest_combinations
 from pytest_potato_eval.records import ExampleResult, Experiment, MetricSpec
 from pytest_potato_eval.reports.data import verdict_json
 from pytest_potato_eval.reports.html.example_views import (
