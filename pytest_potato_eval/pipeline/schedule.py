@@ -110,7 +110,7 @@ class Schedule:
 
     def missing(self, example_id: str) -> list[Task]:
         """The trials that the example lacks in this round. They are due unless the run has a `stop`."""
-        keys = ((example_id, repeat) for repeat in range(self.repeats_of(example_id)))
+        keys = [(example_id, repeat) for repeat in range(self.repeats_of(example_id))]
         return [Task(key[1], self._to_score.get(key)) for key in keys if key not in self._done]
 
     @property

@@ -212,9 +212,10 @@ class Spool:
         return offset, len(line)
 
     def trials(self, example_id: str) -> Trials | None:
-        lines = self._lines.get(example_id)
-        parts = (Trials.from_json(json.loads(self._read(*place[:2]))) for place in lines or ())
-        return functools.reduce(operator.or_, parts) if lines else None
+        if example_id not in self._lines:
+            return None
+        lines = (self._read(offset, length) for offset, length, _ in self._lines[example_id])
+        return functools.reduce(operator.or_, (Trials.from_json(json.loads(line)) for line in lines))
 
     def get(self, example_id: str, repeats: int | None = None) -> ExampleResult | None:
         trials = self.trials(example_id)
