@@ -198,17 +198,13 @@ class ExternalTarget:
 
     def _run(self, body: bytes, fields: Mapping[str, Any]) -> Any:
         command = [self._templates.text(str(part), fields) for part in self._settings["command"]]
-        (left, timeout), pipe = time_left(), subprocess.PIPE
+        left, timeout = time_left()
         try:
-            process = subprocess.Popen(
-                command, cwd=self._root, stdin=pipe, stdout=pipe, stderr=pipe, start_new_session=True
-            )
+            process = _start(command, self._root)
         except (OSError, ValueError) as error:
             raise TargetError(f"the command did not start: {self._templates.quoted(str(error))}") from None
         with process:
-            _running.add(process.pid)
             try:
-                _stop_if_ending()
                 printed, complaint = process.communicate(body + b"\n", left)
                 _stop_if_ending()
             except BaseException as error:
@@ -230,7 +226,26 @@ class ExternalTarget:
 
 
 _running: set[int] = set()
+_starting: set[int] = set()
+"""The threads that are starting a command, and do not yet know its process id."""
+_put_off: list[int] = []
 _ending = threading.Event()
+
+
+def _start(command: list[str], folder: Path) -> subprocess.Popen[bytes]:
+    _starting.add(threading.get_ident())
+    try:
+        _stop_if_ending()
+        pipe = subprocess.PIPE
+        process = subprocess.Popen(
+            command, cwd=folder, stdin=pipe, stdout=pipe, stderr=pipe, start_new_session=True
+        )
+        _running.add(process.pid)
+        return process
+    finally:
+        _starting.discard(threading.get_ident())
+        for number in _put_off:
+            os.kill(os.getpid(), number)
 
 
 def _kill(pid: int) -> None:
@@ -260,6 +275,10 @@ def _end_commands_with_this_process() -> None:
     """SIGTERM and SIGHUP end a process without running `atexit`, unless the program handles them itself."""
 
     def end(number: int, _: object) -> None:
+        _ending.set()
+        _put_off[:] = [number]
+        if _starting:  # Each of those threads sends the signal again.
+            return
         _kill_all()
         signal.signal(number, signal.SIG_DFL)
         signal.raise_signal(number)
