@@ -113,6 +113,20 @@ def _baseline_notes(experiment: Experiment, baseline: Baseline) -> Iterator[str]
     old = baseline.experiment
     if old.provenance.get("test") != experiment.provenance.get("test") and "test" in old.provenance:
         yield warning(f"the test was edited after {baseline.ref}. Looser asserts would hide a drop.")
+    if baseline.drifting and (baseline.shared_fixtures or old.repeats > experiment.repeats):
+        so = "So give this run as many repeats, or a drop may not show"
+        if baseline.shared_fixtures or experiment.max_repeats:
+            taken = "the first repeat" if baseline.shared_fixtures else "as many repeats as this run took"
+            so = f"So only {taken} of each example could be compared"
+        yield warning(
+            f"in {baseline.ref}, later repeats scored otherwise on {some(baseline.drifting)}, as if a "
+            f"fixture or the app kept state. {so}."
+        )
+    if (baseline.shared_fixtures and experiment.max_repeats) or experiment.shared_fixtures_unlike(old):
+        yield warning(
+            f"of this run and {baseline.ref}, only one gave each repeat fresh fixtures. If a fixture keeps "
+            "state, record a new baseline."
+        )
     if old.shard or not old.complete:
         yield warning(f"{baseline.ref} is part of a run, so examples that it lacks count as added.")
     elif narrowed := narrowing(old, experiment):

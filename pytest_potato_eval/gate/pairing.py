@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from operator import methodcaller
@@ -63,6 +64,7 @@ class Baseline:
     rows: Mapping[str, Row]
     chosen: set[str]
     """Its examples that the candidate's splits and filters choose."""
+    candidate: Experiment
 
     @classmethod
     def load(cls, run: ExperimentResults, ref: str, candidate: Experiment) -> Baseline:
@@ -72,11 +74,31 @@ class Baseline:
             rows[result.example.id] = to_row(result, no_groups)
             if not (splits or filters) or select([result.example], splits=splits, filters=filters):
                 chosen.add(result.example.id)
-        return cls(run, ref, rows, chosen)
+        return cls(run, ref, rows, chosen, candidate)
 
     @property
     def experiment(self) -> Experiment:
         return self.run.experiment
+
+    @property
+    def shared_fixtures(self) -> bool:
+        return self.experiment.shared_fixtures_unlike(self.candidate)
+
+    @functools.cached_property
+    def drifting(self) -> list[str]:
+        """The metrics whose first repeats scored otherwise than the later ones, as where state is kept.
+
+        That means by over three standard errors, had each example's repeats come in any order.
+        """
+        shift, variance = defaultdict[str, float](float), defaultdict[str, float](float)
+        for key, cell in (
+            item for row in self.rows.values() if row.repeats > 1 for item in row.cells.items()
+        ):
+            if len(set(cell.values)) > 1:
+                mean = math.fsum(cell.values) / len(cell.values)
+                shift[key] += cell.values[0] - mean
+                variance[key] += math.fsum((value - mean) ** 2 for value in cell.values) / len(cell.values)
+        return [key for key in shift if abs(shift[key]) > 3 * math.sqrt(variance[key])]
 
     def row_for(self, row: Row) -> Row | None:
         """The same example, unless its inputs or reference have been edited since."""
@@ -120,7 +142,25 @@ def line_up(
             now = list(map(_without_jitter, now, before))
         errors = new.errors + lost
         entries.append(Entry(row, new, old, mean_of(now), mean_of(before), errors, now, before, is_shared))
+    if baseline and baseline.drifting and (metric.key in baseline.drifting or change is EvaluatorChange.NEW):
+        if baseline.shared_fixtures:
+            return [_like_for_like(entry, 1) for entry in entries]
+        if baseline.candidate.max_repeats:
+            return [_like_for_like(entry, entry.row.repeats) for entry in entries]
     return entries
+
+
+def _like_for_like(entry: Entry, repeats: int) -> Entry:
+    """Compare only the first `repeats` of each side, which ran under the same conditions. Errors all stay."""
+    if (old := entry.old) is None:
+        return entry
+    new = dataclasses.replace(entry.new, tallies=entry.new.tallies[:repeats])
+    now = [*entry.new_scores[: len(new.values)][:repeats], *entry.new_scores[len(new.values) :]]
+    before = [*old.values[:repeats], *entry.old_scores[len(old.values) :]]
+    old = dataclasses.replace(old, values=old.values[:repeats], tallies=old.tallies[:repeats])
+    return Entry(
+        entry.row, new, old, mean_of(now), mean_of(before), entry.errors, now, before, entry.shares_draws
+    )
 
 
 def _shares_draws(new: Row, old: Row, cell: Cell) -> bool:

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta, timezone
-from statistics import fmean, pvariance
 
 from pytest_potato_eval.config.loading import base_name
 from pytest_potato_eval.errors import NotFoundError, PotatoEvalError, did_you_mean
@@ -18,8 +16,6 @@ from pytest_potato_eval.store import Store
 
 DEFAULT_TAG = "baseline"
 NO_BASELINE = "none"
-FIRST_REPEATS = "first_repeats_of"
-"""In a run's provenance: the baselines of which only each example's first repeat is compared with it."""
 
 
 def resolve_baselines(
@@ -85,35 +81,10 @@ def stored_results(store: Store, experiment: Experiment) -> ExperimentResults:
     return ExperimentResults(experiment, functools.partial(store.experiments.results, experiment.id))
 
 
-def baseline_results(store: Store, candidate: Experiment, baseline_id: str) -> ExperimentResults:
-    """A baseline's trials, or only its first repeats if the others ran under other conditions."""
-    run = stored_results(store, store.experiments.get(baseline_id))
-    if baseline_id not in candidate.provenance.get(FIRST_REPEATS, ()):
-        return run
-    return ExperimentResults(
-        dataclasses.replace(run.experiment, repeats=1),
-        lambda: (dataclasses.replace(result, trials=result.trials[:1]) for result in run.results()),
-    )
-
-
-def repeats_drift(store: Store, run: Experiment) -> bool:
-    """Whether the run's first repeats scored better or worse than the others, beyond three standard errors.
-
-    The error is what there would be if each example's repeats had come in any order.
-    """
-    keys = [metric.key for metric in run.metrics if metric.gate and metric.evaluator != "latency"]
-    shift, variance = dict.fromkeys(keys, 0.0), dict.fromkeys(keys, 0.0)
-    for result, key in ((result, key) for result in store.experiments.results(run.id) for key in keys):
-        if len(set(values := [one.score for one in result.scores(key) if one.score is not None])) > 1:
-            shift[key] += values[0] - fmean(values)
-            variance[key] += pvariance(values)
-    return any(abs(shift[key]) > 3 * variance[key] ** 0.5 for key in keys)
-
-
 def load_baselines(store: Store, candidate: Experiment, refs: Iterable[BaselineRef]) -> list[Baseline]:
     """Load the scores of the baselines in `refs`, ready to be compared with `candidate`."""
     return [
-        Baseline.load(baseline_results(store, candidate, ref.experiment_id), ref.ref, candidate)
+        Baseline.load(stored_results(store, store.experiments.get(ref.experiment_id)), ref.ref, candidate)
         for ref in refs
     ]
 

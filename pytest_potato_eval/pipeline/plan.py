@@ -11,10 +11,7 @@ from pytest_potato_eval.gate.early_stop import run_order
 from pytest_potato_eval.gate.scores import is_must_pass
 from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.pipeline.baselines import (
-    FIRST_REPEATS,
     NO_BASELINE,
-    baseline_results,
-    repeats_drift,
     resolve_baselines,
     suite_tags,
 )
@@ -23,15 +20,13 @@ from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.pipeline.reuse import as_first_compared
 from pytest_potato_eval.pipeline.schedule import Plan
 from pytest_potato_eval.pipeline.suite_examples import Selection
-from pytest_potato_eval.records import LIVE, PASSED, Experiment, new_experiment_id, now
+from pytest_potato_eval.records import FIXTURES, LIVE, PASSED, Experiment, new_experiment_id, now
 from pytest_potato_eval.runner.provenance import provenance
 from pytest_potato_eval.runner.suite import Suite
-from pytest_potato_eval.store import Store
 from pytest_potato_eval.text import warning
 
 ASKED_BASELINES = "asked_baselines"
 """The metadata key under which a shard tells the merge what to compare with."""
-_FIXTURES = "fixtures"
 
 
 def plan_run(
@@ -81,7 +76,7 @@ def plan_run(
             **provenance(project.config.root, store.path),
             **selection.provenance,
             **({"test": suite.target_digest} if suite.measures(PASSED) else {}),
-            **({_FIXTURES: fixtures} if fixtures else {}),
+            **({FIXTURES: fixtures} if fixtures else {}),
             **({LIVE: True} if suite.live else {}),
         },
         metadata={**options.metadata, **({ASKED_BASELINES: list(suite.baselines)} if options.shard else {})},
@@ -110,8 +105,7 @@ def plan_run(
             if getattr(suite, setting)
         ],
     )
-    plan = _allowing_for_fixtures(plan, store) if fixtures else plan
-    if not (experiment := plan.experiment).max_repeats:
+    if not experiment.max_repeats:
         return plan
     reasons = {
         "a shard cannot see the whole verdict": options.shard,
@@ -119,9 +113,7 @@ def plan_run(
         "it may be tagged, and a baseline should be precise": options.tag,
         no_rounds: no_rounds,
     }
-    if reason := next((reason for reason, holds in reasons.items() if holds), None) or _kept_state(
-        plan, store
-    ):
+    if reason := next((reason for reason, holds in reasons.items() if holds), None):
         return plan.with_notes([f"This run takes all {experiment.max_repeats} repeats, because {reason}."])
     # A must_pass example takes every repeat at once, since a miss in any of them counts.
     musts = (one for one in selection.examples if is_must_pass(one, suite.policy))
@@ -131,46 +123,6 @@ def plan_run(
         is_in_rounds=experiment.max_repeats > 1,
         own_repeats={example.id: experiment.max_repeats for example in musts},
     )
-
-
-def _allowing_for_fixtures(plan: Plan, store: Store) -> Plan:
-    """Allow for baselines whose repeats did not have their fixtures as this run's have.
-
-    A fixture may keep state. Then only the first repeat on it ran as a repeat on a fresh one does.
-    """
-    experiment, notes, firsts = plan.experiment, [], []
-    is_fresh = experiment.provenance[_FIXTURES] == "fresh"
-    for ref in experiment.baselines:
-        baseline = store.experiments.get(ref.experiment_id)
-        before = baseline.provenance.get(_FIXTURES, "" if baseline.written_by else "shared")
-        was_shared = before == "shared" and baseline.repeats > 1
-        if is_fresh and was_shared and repeats_drift(store, baseline):
-            firsts.append(baseline.id)
-            notes.append(
-                f"in {ref.ref}, later repeats scored otherwise than the first, as if a fixture had kept "
-                "state. Here each repeat gets fresh fixtures, so only its first repeats were compared. "
-                "Record a new baseline."
-            )
-        elif (was_shared and experiment.max_repeats) or (before == "fresh" and not is_fresh):
-            shared, fresh = (ref.ref, "this run") if is_fresh else ("this run", ref.ref)
-            notes.append(
-                f"an example's repeats shared their fixtures in {shared}, but not in {fresh}. If a fixture "
-                "keeps state, record a new baseline."
-            )
-    if firsts:
-        experiment = dataclasses.replace(
-            experiment, provenance={**experiment.provenance, FIRST_REPEATS: firsts}
-        )
-    return dataclasses.replace(plan, experiment=experiment).with_notes(map(warning, notes))
-
-
-def _kept_state(plan: Plan, store: Store) -> str:
-    """Where state outlives a trial, one round cannot be compared with a baseline's mean of several."""
-    for ref in plan.experiment.baselines:
-        baseline = baseline_results(store, plan.experiment, ref.experiment_id).experiment
-        if baseline.repeats > 1 and repeats_drift(store, baseline):
-            return f"in {ref.ref} later repeats scored otherwise than the first, as if the app kept state"
-    return ""
 
 
 def _no_baseline_notes(

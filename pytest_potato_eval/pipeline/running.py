@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.gate import Verdict
-from pytest_potato_eval.pipeline.baselines import baseline_results
 from pytest_potato_eval.pipeline.options import RunOptions
 from pytest_potato_eval.pipeline.plan import plan_run
 from pytest_potato_eval.pipeline.project import Project
@@ -111,11 +110,9 @@ def make_runner(
     runner = Runner(suite, budget, processes, calls_target=not experiment.is_rescored)
     try:
         for ref in experiment.baselines:
-            baseline = baseline_results(project.store, experiment, ref.experiment_id)
-            seen = (
-                () if experiment.is_rescored else _side_effects_seen(project, experiment, ref.experiment_id)
-            )
-            runner.compare_with(baseline.experiment, baseline.results(), seen)
+            name, experiments = ref.experiment_id, project.store.experiments
+            seen = () if experiment.is_rescored else _side_effects_seen(project, experiment, name)
+            runner.compare_with(experiments.get(name), experiments.results(name), seen)
     except BaseException:
         runner.close()
         raise

@@ -2,6 +2,7 @@
 
 from pytest_potato_eval.records.examples import Dataset, DatasetVersion, Example
 from pytest_potato_eval.records.experiments import (
+    FIXTURES,
     INLINE,
     LIVE,
     MEASURES,

@@ -38,6 +38,9 @@ READING = "reading"
 
 EARLIER, CURRENT = READINGS = ("earlier", "current")
 
+FIXTURES = "fixtures"
+"""The key in a run's provenance that says whether an example's repeats had "fresh" or "shared" fixtures."""
+
 WRITTEN_BY = "potato_eval"
 """The key in an experiment's provenance that holds the version of this package that wrote it."""
 
@@ -187,6 +190,11 @@ class Experiment:
     def written_by(self) -> str | None:
         """The version that wrote it. Versions before 0.2.0 did not record that, and nor does Potato."""
         return self.provenance.get(WRITTEN_BY)
+
+    def shared_fixtures_unlike(self, other: Experiment) -> bool:
+        """Whether this run's repeats may have shared function-scoped fixtures, and the other's did not."""
+        own = self.provenance.get(FIXTURES, "" if self.written_by else "shared")
+        return own == "shared" and self.repeats > 1 and other.provenance.get(FIXTURES) == "fresh"
 
     @property
     def is_rescored(self) -> bool:

@@ -7,6 +7,7 @@ import hashlib
 import itertools
 import os
 import platform
+import re
 import site
 import sys
 from collections.abc import Iterable, Iterator, Mapping
@@ -21,7 +22,7 @@ _LARGEST_READ = 1 << 18
 _OUTPUT_SUFFIXES = (".log", ".out", ".pyc", ".lock", ".pid", ".tmp", ".swp", "~")
 _TOOLS_FOLDERS = ("__pycache__", "node_modules", "htmlcov")
 _ENVIRONMENTS = ("pyvenv.cfg", "conda-meta")
-_CODE_SUFFIXES = (".py", ".js", ".mjs", ".ts", ".sh", ".yaml", ".yml", ".toml", ".j2", ".jinja", ".env")
+_CODE_OR_SETTINGS = re.compile(r"(?i)prompt|config|settings|\.(py|m?js|ts|sh|ya?ml|toml|j2|jinja2?|env)$")
 
 
 def provenance(root: Path, store: Path) -> dict[str, Any]:
@@ -83,17 +84,15 @@ def changed_file(root: Path, store: Path, hashes: Mapping[str, str]) -> str | No
 
 
 def _loose_files(root: Path, store: Path) -> list[str] | None:
-    # A folder that is wholly untracked is one entry. Outside git, that is the project's own.
-    listed = _git(root, "ls-files", "--directory", "--others", "--exclude-standard", "-z", or_else=b"./\0")
+    # A folder that is wholly untracked is one entry. With no commit, git vouches for nothing.
+    listed = _git(root, "ls-files", "--directory", "--others", "--exclude-standard", "-z")
     entries = os.fsdecode(listed).split("\0")[:-1]
-    if is_loose := entries == ["./"]:
+    if is_loose := entries == ["./"] or not _git(root, "rev-parse", "HEAD"):
         entries = os.listdir(root)  # noqa: PTH208
     found = (path for entry in entries for path in _files_in(root / entry, store))
     if len(paths := list(itertools.islice(found, _MOST_FILES + 1))) > _MOST_FILES:
         return None
-    return [
-        str(p) for p in paths if is_loose or p.name.endswith(_CODE_SUFFIXES) or "prompt" in p.name.lower()
-    ]
+    return [str(path) for path in paths if is_loose or _CODE_OR_SETTINGS.search(str(path.relative_to(root)))]
 
 
 def _files_in(path: Path, store: Path) -> Iterator[Path]:
@@ -141,11 +140,11 @@ def _git_state(root: Path, store: Path) -> dict[str, Any]:
     }
 
 
-def _git(root: Path, *args: str, or_else: bytes = b"") -> bytes:
+def _git(root: Path, *args: str) -> bytes:
     try:
         return Git(root).run(*args)
     except PotatoEvalError:  # No git, no repository, or no commit yet.
-        return or_else
+        return b""
 
 
 def _ci_job() -> dict[str, Any]:

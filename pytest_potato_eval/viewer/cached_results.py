@@ -141,7 +141,7 @@ def _baseline(candidate: Experiment, ref: BaselineRef, results: Results) -> Base
     if candidate.splits or candidate.filters:  # Selection needs the full examples, not just rows.
         return Baseline.load(results.run, ref.ref, candidate)
     rows = {row.id: row for row in results.rows}
-    return Baseline(results.run, ref.ref, rows, set(rows))
+    return Baseline(results.run, ref.ref, rows, set(rows), candidate)
 
 
 def _cached(key: tuple[Hashable, ...], runs: Sequence[Experiment], build: Callable[[], _Value]) -> _Value:

@@ -28,7 +28,7 @@ def answer(inputs):
         file.write(".")
     return helper.prefix() + plain(inputs)
 """
-HELPER = "def prefix():\n    return open('report_prompt.md').read()"
+HELPER = "def prefix():\n    return open('prompts/report.md').read()"
 
 
 @pytest.fixture(params=[("run", "--"), ("pytest", "--potato-")], ids=["run", "pytest"])
@@ -98,11 +98,11 @@ def test_a_whole_run_supersedes_a_dead_runs_journal_but_not_a_live_ones(quiz):
 @pytest.mark.parametrize("in_git", [False, True], ids=["no-git", "untracked"])
 @pytest.mark.parametrize(
     ("name", "text"),
-    [("helper.py", "def prefix(): return 'no'"), ("report_prompt.md", "no")],
+    [("helper.py", "def prefix(): return 'no'"), ("prompts/report.md", "no")],
     ids=["code", "text"],
 )
 def test_nothing_is_reused_after_an_edit_that_git_cannot_see(quiz, in_git, name, text):
-    for file, content in {"app.py": HELPED, "helper.py": HELPER, "report_prompt.md": ""}.items():
+    for file, content in {"app.py": HELPED, "helper.py": HELPER, "prompts/report.md": ""}.items():
         quiz.workspace.write(file, content)
     if in_git:
         commit(quiz)
@@ -198,3 +198,13 @@ def test_automatic_repeats_use_no_trials_of_fixed_ones(quiz):
     quiz.run("--repeats=6", DIE="39", code=9)
     quiz.run("--repeats=auto", "--resume")
     assert quiz.calls().total() == 240
+
+
+def test_git_vouches_for_nothing_before_the_first_commit(quiz):
+    for file, content in {"app.py": HELPED, "helper.py": HELPER, "prompts/report.md": ""}.items():
+        quiz.workspace.write(file, content)
+    quiz.workspace.run("sh", "-c", "git init -q && git add -A")
+    quiz.baseline()
+    quiz.run()
+    quiz.workspace.write("prompts/report.md", "no")
+    quiz.run("--retry-errors", code=1)

@@ -62,7 +62,7 @@ def history():
 
 @pytest.mark.potato_suite(dataset="quiz", evaluators=["exact_match"], repeats={repeats}, gate={gate})
 def test_it(example, {takes}):
-    seen = {takes} if isinstance({takes}, list) else {takes}.getfixturevalue("history")
+    seen = request.getfixturevalue("history") if "request" in locals() else history
     seen.append(example.id)
     is_stale = seen.count(example.id) > 1 and example.inputs["n"] < {stateful}
     return "as I said" if is_stale else app.answer(example.inputs)
@@ -92,12 +92,27 @@ def write_stateful(quiz, repeats, **given):
     quiz.workspace.write("test_it.py", STATEFUL.format(repeats=repeats, **settings))
 
 
-def test_state_that_outlives_a_trial_makes_a_run_take_its_repeats_as_the_baseline_did(quiz):
+def test_where_state_outlives_a_trial_a_round_is_compared_with_the_same_round_of_the_baseline(quiz):
     write_stateful(quiz, "'auto'", scope="module")
     quiz.plain_pytest("--potato-tag=baseline")
-    assert "as if the app kept state" in quiz.plain_pytest().stdout
-    assert quiz.metric()["delta"] == 0
+    assert "as if a fixture or the app kept state" in quiz.plain_pytest().stdout
+    assert (quiz.metric()["delta"], quiz.calls().total()) == (0, 40)
     quiz.plain_pytest(code=1, WRONG="0-19")
+
+
+@pytest.mark.parametrize("metric", ["exact_match", "f1"])
+def test_state_in_the_app_is_not_blamed_on_a_fixture_that_a_baseline_shared(quiz, metric):
+    def write(repeats):
+        write_stateful(quiz, repeats, scope="module", takes="history, tmp_path")
+        source = (quiz.path / "test_it.py").read_text().replace("exact_match", metric)
+        quiz.workspace.write("test_it.py", source)
+
+    write(6)
+    quiz.plain_pytest("--potato-tag=baseline")
+    write("'auto'")
+    quiz.plain_pytest("--potato-tag=baseline", code=1, WRONG="0-19")
+    quiz.plain_pytest("--potato-tag=baseline")
+    assert quiz.metric(metric)["delta"] == 0
 
 
 @pytest.mark.parametrize("given", [{}, {"gate": {"must_pass": "id=q039"}}, {"takes": "request"}])
@@ -115,12 +130,13 @@ def test_fixed_repeats_share_a_fixture_so_fresh_ones_are_compared_with_the_first
     quiz.plain_pytest("--potato-tag=baseline")
     assert quiz.metric()["mean"] == pytest.approx(35 / 40)
     write_stateful(quiz, repeats, stateful=6)
-    assert "only its first repeats were compared" in quiz.plain_pytest().stdout
+    assert "only the first repeat of each example" in quiz.plain_pytest().stdout
     quiz.plain_pytest(code=1, WRONG="0-5")
     assert (quiz.metric()["baseline_mean"], quiz.metric()["verdict"]) == (1, "regressed")
+    quiz.plain_pytest("--potato-baseline=none", WRONG="0-5")
     quiz.workspace.cli("experiment", "compare", "baseline", "latest", code=1)
     quiz.plain_pytest("--potato-tag=baseline")
-    assert "shared their fixtures in this run" in quiz.plain_pytest("--potato-repeats=3", code=None).stdout
+    assert "only one gave each repeat fresh" in quiz.plain_pytest("--potato-repeats=3", code=None).stdout
 
 
 @pytest.mark.parametrize("is_async", [False, True])
