@@ -45,7 +45,7 @@ class Roles:
     @pytest.hookimpl(tryfirst=True)
     def pytest_collection_finish(self, session: pytest.Session) -> None:
         """A worker sends its plans before xdist hears that it has collected, and starts to hand out items."""
-        if not self._controller and session.items and not self._is_dry:
+        if not self._controller and session.items and self.collection.jobs and not self._is_dry:
             link = ControllerLink(self._config)
             self._recorders = {job: link.start(job.plan, job.place) for job in self.collection.jobs}
 

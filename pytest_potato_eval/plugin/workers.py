@@ -26,6 +26,7 @@ from typing import Any
 
 import pytest
 
+from pytest_potato_eval.eventloop import start_daemon
 from pytest_potato_eval.pipeline.recorder import Recorder
 from pytest_potato_eval.pipeline.schedule import Plan
 from pytest_potato_eval.plugin import internals
@@ -49,6 +50,15 @@ class ControllerLink:
         self._channel = internals.channel_to_controller(config)
         self._numbers = itertools.count()
         self._lock = threading.Lock()
+        start_daemon(self._end_commands_with_the_controller)
+
+    def _end_commands_with_the_controller(self) -> None:
+        """A signal may end the controller alone, and its workers then die without tidying up."""
+        from pytest_potato_eval.runner.external_targets import kill_commands
+
+        with contextlib.suppress(EOFError, OSError):
+            self._channel.waitclose()
+        kill_commands()
 
     def start(self, plan: Plan, place: Place) -> RemoteRecorder:
         # Through JSON, since a user's values may be of classes that the controller has not imported.

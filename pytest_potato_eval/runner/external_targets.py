@@ -258,7 +258,7 @@ def _kill(pid: int) -> None:
 
 
 @atexit.register
-def _kill_all() -> None:
+def kill_commands() -> None:
     """No signal reaches a command in a group of its own, and the thread that waits for it is a daemon."""
     _ending.set()
     for pid in list(_running):
@@ -279,7 +279,7 @@ def _end_commands_with_this_process() -> None:
         _put_off[:] = [number]
         if _starting:  # Each of those threads sends the signal again.
             return
-        _kill_all()
+        kill_commands()
         signal.signal(number, signal.SIG_DFL)
         signal.raise_signal(number)
 

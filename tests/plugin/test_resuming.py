@@ -144,14 +144,17 @@ def test_a_journal_that_cannot_be_written_stops_the_run_and_is_named(quiz, args)
 
 
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGHUP])
-@pytest.mark.parametrize("args", [("potato-eval", "run", "--concurrency=2"), ("pytest", "potato.yaml")])
+@pytest.mark.parametrize(
+    "args", ["potato-eval run --concurrency=2", "pytest potato.yaml", "pytest potato.yaml -n2"]
+)
 def test_a_signal_that_ends_the_run_ends_its_commands(quiz, args, how):
     script = "echo 0 >> calls.log; (while sleep 0.05; do echo . >> alive.log; done) & sleep 20; kill $!"
     quiz.configure(target={"command": ["sh", "-c", script]})
-    with quiz.workspace.start(*args) as process:
+    with quiz.workspace.start(*args.split()) as process:
         wait_for_call(quiz, 0)
         process.send_signal(how)
         assert process.wait() == -how
+    time.sleep(1)  # Workers learn of the controller's death a moment later.
     (quiz.path / "alive.log").unlink(missing_ok=True)
     time.sleep(0.5)
     assert not (quiz.path / "alive.log").exists()
