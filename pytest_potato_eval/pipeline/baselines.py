@@ -13,6 +13,7 @@ from pytest_potato_eval.gate import Baseline, ExperimentResults, Verdict, decide
 from pytest_potato_eval.gate.side_by_side import SideBySide, side_by_side
 from pytest_potato_eval.records import BaselineRef, Experiment
 from pytest_potato_eval.store import Store
+from pytest_potato_eval.store.documents import gc_paused
 
 DEFAULT_TAG = "baseline"
 NO_BASELINE = "none"
@@ -81,6 +82,7 @@ def stored_results(store: Store, experiment: Experiment) -> ExperimentResults:
     return ExperimentResults(experiment, functools.partial(store.experiments.results, experiment.id))
 
 
+@gc_paused()
 def load_baselines(store: Store, candidate: Experiment, refs: Iterable[BaselineRef]) -> list[Baseline]:
     """Load the scores of the baselines in `refs`, ready to be compared with `candidate`."""
     return [

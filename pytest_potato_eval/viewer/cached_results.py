@@ -14,6 +14,7 @@ from pytest_potato_eval.gate.side_by_side import SideBySide
 from pytest_potato_eval.pipeline.baselines import find_experiment, stored_results, table_of
 from pytest_potato_eval.records import BaselineRef, Experiment, MetricSpec
 from pytest_potato_eval.runner.journal import Spool
+from pytest_potato_eval.store.documents import gc_paused
 from pytest_potato_eval.text import as_text
 from pytest_potato_eval.viewer.state import viewer
 
@@ -27,6 +28,7 @@ _Value = TypeVar("_Value")
 class Results:
     """One experiment's results: scores in memory, and outputs, which may be huge, in a temporary file."""
 
+    @gc_paused()
     def __init__(self, experiment: Experiment) -> None:
         self.rows: list[Row] = []
         self.positions: dict[str, int] = {}
