@@ -10,7 +10,7 @@ from typing import Any
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.files.decoding import read_text
 from pytest_potato_eval.files.jsonrows import json_items, jsonl_items
-from pytest_potato_eval.files.tables import NO_HEADER, column_key, delimited_records, table_rows
+from pytest_potato_eval.files.tables import NO_HEADER, column_key, table_rows
 from pytest_potato_eval.text import one_line
 
 FORMAT_BY_SUFFIX = {
@@ -73,6 +73,8 @@ def read_rows(
         return table_rows(records, source, known=known, header_line=header_line, note=note, ragged=True)
     text = read_text(path, encoding=encoding)
     if format in TABLE_FORMATS:
+        from pytest_potato_eval.files.delimited import delimited_records
+
         if header_line:  # What stands above the header need not be valid CSV.
             text = "\n" * (header_line - 1) + "".join(text.split("\n", header_line - 1)[header_line - 1 :])
         usual = "," if format == "csv" else "\t"

@@ -32,8 +32,7 @@ def pytest_configure(config: pytest.Config) -> None:
     config.addinivalue_line(
         "markers",
         f"{MARKER}(...): gate on the share of this test's cases that pass. With dataset= and evaluators=, "
-        "run "
-        "it on each example, and gate on the scores of what it returns.",
+        "run it on each example, and gate on the scores of what it returns.",
     )
     if not config.getoption("help") and (arguments.asks_for_a_run(config) or arguments.suite_files(config)):
         _activate(config)
@@ -49,9 +48,7 @@ def pytest_generate_tests(metafunc: pytest.Metafunc) -> Generator[None]:
 
 @pytest.fixture
 def potato_case() -> PotatoCase:
-    """In a test marked potato_suite: `output(value)` stores the app's answer, and `score(name, value)` a
-    score.
-    """
+    """In a test marked potato_suite: `output(value)` stores the answer, and `score(name, value)` a score."""
     from pytest_potato_eval.runner.asserts import PotatoCase
 
     return PotatoCase()

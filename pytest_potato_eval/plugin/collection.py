@@ -11,10 +11,16 @@ import pytest
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.pipeline.project import names_of, suites_using, unused_dataset
 from pytest_potato_eval.plugin import arguments, internals
-from pytest_potato_eval.plugin.definitions import Definition, Slot, SuiteFile, define, is_ordinary
+from pytest_potato_eval.plugin.definitions import (
+    Definition,
+    Slot,
+    SuiteFile,
+    define,
+    is_ordinary,
+    parameter_id,
+)
 from pytest_potato_eval.plugin.invocation import Invocation, usage_errors
 from pytest_potato_eval.plugin.jobs import Job, suite_name
-from pytest_potato_eval.plugin.node_ids import parameter_id
 
 
 class Collection:
@@ -171,9 +177,7 @@ def group_of(item: pytest.Item, slot: Slot) -> tuple[Definition, str]:
 
 
 def _is_exempt(item: pytest.Item) -> bool:
-    """Whether the item is left to pytest: it is marked to skip, or is an ordinary case that is marked
-    xfail.
-    """
+    """Whether the item is left to pytest: it is marked to skip, or is an ordinary case marked xfail."""
     try:
         is_ordinary_case = hasattr(item, arguments.SLOT)
         return internals.is_marked_to_skip(item) or (is_ordinary_case and internals.is_marked_to_fail(item))

@@ -21,10 +21,10 @@ from pytest_potato_eval.pipeline.baselines import tables_for
 from pytest_potato_eval.pipeline.recorder import Recorder
 from pytest_potato_eval.pipeline.schedule import Plan
 from pytest_potato_eval.plugin import internals
+from pytest_potato_eval.plugin.definitions import escape, example_of
 from pytest_potato_eval.plugin.execution import FAILED_ON_RESULT, PHASES, TIMED_OUT
 from pytest_potato_eval.plugin.invocation import Invocation
 from pytest_potato_eval.plugin.jobs import Place
-from pytest_potato_eval.plugin.node_ids import escape, example_of
 from pytest_potato_eval.plugin.repeated_errors import fold_repeated_errors
 from pytest_potato_eval.reports.cases import GateCase, gate_cases
 from pytest_potato_eval.reports.side_by_side import table_lines

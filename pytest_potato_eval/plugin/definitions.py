@@ -1,4 +1,4 @@
-"""Turning a marked test into a suite and its examples.
+"""Turning a marked test into a suite, its examples and its items' ids, which end in `[EXAMPLE][METRIC]`.
 
 potato.yaml is collected as a module in which each suite is a marked test, so both forms share all later code.
 """
@@ -6,6 +6,7 @@ potato.yaml is collected as a module in which each suite is a marked test, so bo
 from __future__ import annotations
 
 import dataclasses
+import re
 import types
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -20,10 +21,14 @@ from pytest_potato_eval.plugin import internals
 from pytest_potato_eval.plugin.arguments import MARKER
 from pytest_potato_eval.plugin.cases import examples_of
 from pytest_potato_eval.plugin.invocation import Invocation
-from pytest_potato_eval.plugin.node_ids import escape
 from pytest_potato_eval.records import PASSED, Example
 from pytest_potato_eval.runner.suite import Suite, check_python_settings, source_digest
 from pytest_potato_eval.runner.suite_metrics import is_passed
+
+# pytest cannot select an id that holds "::" or a bracket. "%" is escaped too, so no two ids become one.
+_UNSAFE = re.compile(r"[\[\]%\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]|:(?=:)|^:|:$")
+# Under --dist loadgroup, xdist before 3.9 ends an id with "@GROUP".
+_ITEM = re.compile(r"(.*\[[^\[\]]+\])\[[^\[\]]+\](?:@.*)?")
 
 
 class SuiteFile(internals.SyntheticModule):
@@ -118,3 +123,21 @@ def define(metafunc: pytest.Metafunc, invocation: Invocation) -> Definition:
 def _needs_fixtures(example: Example, repeat: int) -> None:
     """A placeholder target. The real one is made from an item, once its fixtures are set up."""
     raise RuntimeError("a marked test can only be called through its pytest item")
+
+
+def escape(name: str) -> str:
+    """Percent-encode the characters that cannot be in a node id."""
+    return _UNSAFE.sub(
+        lambda match: "".join(f"%{b:02X}" for b in match[0].encode("utf-8", "surrogatepass")), name
+    )
+
+
+def parameter_id(example_id: str, key: str) -> str:
+    """The id to parametrize with. It lacks the outer brackets, which pytest adds."""
+    return f"{escape(example_id)}][{escape(key)}"
+
+
+def example_of(nodeid: str) -> str | None:
+    """The id up to its metric, which all of an example's items share. None for any other test."""
+    match = _ITEM.fullmatch(nodeid) if "][" in nodeid else None
+    return match[1] if match else None

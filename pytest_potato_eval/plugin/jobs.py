@@ -12,9 +12,8 @@ from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.pipeline.baselines import resolve_baselines
 from pytest_potato_eval.pipeline.plan import plan_run
 from pytest_potato_eval.plugin import internals
-from pytest_potato_eval.plugin.definitions import Definition, Slot
+from pytest_potato_eval.plugin.definitions import Definition, Slot, escape
 from pytest_potato_eval.plugin.invocation import Invocation
-from pytest_potato_eval.plugin.node_ids import escape
 from pytest_potato_eval.plugin.targets import function_fixtures, obstacle_to_concurrency
 from pytest_potato_eval.runner.suite import Suite
 from pytest_potato_eval.text import warning

@@ -12,7 +12,7 @@ import pytest
 
 from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.plugin import internals
-from pytest_potato_eval.plugin.node_ids import example_of
+from pytest_potato_eval.plugin.definitions import example_of
 from pytest_potato_eval.text import plural
 
 _KINDS = "potato_error_kinds"

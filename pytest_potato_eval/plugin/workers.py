@@ -31,9 +31,9 @@ from pytest_potato_eval.pipeline.recorder import Recorder
 from pytest_potato_eval.pipeline.schedule import Plan
 from pytest_potato_eval.plugin import internals
 from pytest_potato_eval.plugin.controller import Controller
+from pytest_potato_eval.plugin.definitions import example_of
 from pytest_potato_eval.plugin.invocation import usage_errors
 from pytest_potato_eval.plugin.jobs import Place
-from pytest_potato_eval.plugin.node_ids import example_of
 from pytest_potato_eval.records import Experiment, ModelCall
 from pytest_potato_eval.runner.limits import Budget, LimitReached
 from pytest_potato_eval.runner.provenance import LoadedModules
