@@ -121,10 +121,10 @@ def _check(parts: Sequence[Experiment]) -> None:
 def _unmerged(store: Store) -> Iterator[ExperimentResults]:
     experiments = store.experiments.list()
     merged = {part for experiment in experiments for part in experiment.metadata.get(_MERGED_FROM, ())}
-    whole = {(run.suite, run.shard, run.suite_digest) for run in experiments if run.complete}
+    whole = {(r.suite, r.shard, r.suite_digest): r.created_at for r in reversed(experiments) if r.complete}
     for run in experiments:
-        was_resumed = not run.complete and (run.suite, run.shard, run.suite_digest) in whole
-        if run.shard and run.id not in merged and not was_resumed:
+        was_finished_later = whole.get((run.suite, run.shard, run.suite_digest), "") > run.created_at
+        if run.shard and run.id not in merged and (run.complete or not was_finished_later):
             yield stored_results(store, run)
 
 

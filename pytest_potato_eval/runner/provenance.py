@@ -142,7 +142,7 @@ def _git_state(root: Path, store: Path) -> dict[str, Any]:
 
 def _git(root: Path, *args: str) -> bytes:
     try:
-        return Git(root).run(*args)
+        return Git(root).run(*args, timeout=30)
     except PotatoEvalError:  # No git, no repository, or no commit yet.
         return b""
 

@@ -35,13 +35,14 @@ class Git:
     def __init__(self, folder: Path, environment: Mapping[str, str] | None = None) -> None:
         self._folder, self._environment = folder, environment
 
-    def run(self, *args: str, stdin: bytes = b"") -> bytes:
+    def run(self, *args: str, stdin: bytes = b"", timeout: float | None = None) -> bytes:
+        folder, env = self._folder, self._environment
         try:
             ran = subprocess.run(
-                ["git", *args], cwd=self._folder, env=self._environment, input=stdin, capture_output=True
+                ["git", *args], cwd=folder, env=env, input=stdin, capture_output=True, timeout=timeout
             )
-        except OSError as error:
-            raise PotatoEvalError(f"git could not be started in {self._folder}: {error}") from None
+        except (OSError, subprocess.TimeoutExpired) as error:
+            raise PotatoEvalError(f"git could not be run in {folder}: {error}") from None
         if ran.returncode:
             said = (ran.stderr or ran.stdout).decode(errors="replace").strip()
             raise PotatoEvalError(f"`git {' '.join(args)}` failed: {said}")

@@ -211,3 +211,10 @@ def test_git_vouches_for_nothing_before_the_first_commit(quiz):
     quiz.run()
     quiz.workspace.write("prompts/report.md", "no")
     quiz.run("--retry-errors", code=1)
+
+
+def test_an_older_complete_shard_does_not_stand_in_for_an_interrupted_one(quiz):
+    quiz.baseline()
+    quiz.run("--shard=1/1")
+    quiz.run("--shard=1/1", WRONG="0-29", INTERRUPT="30", code=2)
+    assert "is incomplete" in quiz.workspace.cli("experiment", "merge", code=4).stderr
