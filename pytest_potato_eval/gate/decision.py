@@ -17,7 +17,7 @@ from pytest_potato_eval.gate.rules import MUST_PASS, Findings, is_broken, rules_
 from pytest_potato_eval.gate.scores import ExperimentResults, Row, to_row, with_named_scores
 from pytest_potato_eval.gate.verdicts import Comparison, Confusion, MetricVerdict, Outcome, Verdict
 from pytest_potato_eval.gate.whole_run_metrics import LABEL_STATISTICS, confusion_of
-from pytest_potato_eval.records import RESCORED, Aggregate, Experiment, GatePolicy, MetricSpec
+from pytest_potato_eval.records import MEASURES, RESCORED, Aggregate, Experiment, GatePolicy, MetricSpec
 from pytest_potato_eval.stats.whole_run import AggregateError
 from pytest_potato_eval.text import plural
 
@@ -236,6 +236,7 @@ def _figures(
         n=len(scores.scores),
         errors=sum(entry.errors for entry in scores.entries),
         mean=scores.mean,
+        run_mean=scores.mean,
         verdict="new",
         badge="new" if scores.scores else "no scores",
         confusion=_confusion(scores, compared=change is not None),
@@ -288,6 +289,8 @@ def _compared(
         p_value=change.p_value,
         p_adjusted=change.p_adjusted,
         significant=change.significant,
+        too_few=0 < sum(abs(amount) > DUST for amount in gains) < 4,
+        scale=abs(before or 0) or 1.0 if metric.evaluator in MEASURES else scores.series.span,
         detectable_drop=detectable and max(detectable, min_effect(metric, policy)),
         verdict=outcome,
         badge=badge,

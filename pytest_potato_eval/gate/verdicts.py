@@ -9,6 +9,12 @@ from pytest_potato_eval.records import Experiment, MetricSpec
 
 Outcome = Literal["regressed", "improved", "no_change", "new", "not_comparable", "inconclusive"]
 
+NEW_EXAMPLES = "new examples"
+"""It ends the `slice` of a row that sets the added and edited examples against the baseline's examples."""
+
+TURNS_THAT_PASS, TURNS_THAT_MISS = "turns that pass", "turns that miss"
+"""The `slice` of a row that has a conversation's share of such turns. The second is where lower is better."""
+
 
 class Violation(str):
     """A rule that a metric breaks. As text, it is the message that says how.
@@ -77,6 +83,8 @@ class MetricVerdict:
     """The examples behind `mean`: the pairs where there is a comparison, else all that were scored."""
     errors: int
     mean: float | None
+    run_mean: float | None = None
+    """The figure over every scored example of the run, paired or not."""
     baseline_mean: float | None = None
     delta: float | None = None
     ci_low: float | None = None
@@ -84,6 +92,10 @@ class MetricVerdict:
     p_value: float | None = None
     p_adjusted: float | None = None
     significant: bool = False
+    too_few: bool = False
+    """Whether so few results moved that they could not have been significant, had they all moved one way."""
+    scale: float = 1.0
+    """The size of 100 points: 1 for scores from 0 to 1, and for a measure its figure in the baseline."""
     detectable_drop: float | None = None
     verdict: Outcome
     badge: str
@@ -107,6 +119,11 @@ class MetricVerdict:
     @property
     def label(self) -> str:
         return f"{self.key} [{self.slice}]" if self.slice else self.key
+
+    @property
+    def is_of_new_examples(self) -> bool:
+        """Whether `mean` is that of the added and edited examples, which are not paired."""
+        return self.slice is not None and "=" not in self.slice and self.slice.endswith(NEW_EXAMPLES)
 
     @property
     def passed(self) -> bool:

@@ -94,6 +94,7 @@ class ModelCall:
         latency: The seconds that the call took when it was made.
         replayed: Whether it was answered from a recording, and so cost nothing this time.
         draw: Names the recorded reply. Two calls with one `draw` got the very same reply.
+        reply: A hash of the id that the provider gave its reply, where it gave one. A cache repeats it.
     """
 
     model: str = ""
@@ -103,6 +104,7 @@ class ModelCall:
     latency: float | None = None
     replayed: bool = False
     draw: str = ""
+    reply: str = ""
 
     @property
     def tokens(self) -> int | None:
