@@ -3,23 +3,40 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 from pytest_potato_eval import stats
 from pytest_potato_eval.gate import early_stop
 from pytest_potato_eval.gate.evidence import with_evidence
+from pytest_potato_eval.gate.method import BOOTSTRAP, REPEATS, Method
 from pytest_potato_eval.gate.metric_scores import MetricScores, line_up_all
 from pytest_potato_eval.gate.notes import notes_on
-from pytest_potato_eval.gate.pairing import DUST, Baseline, gain, line_up, min_effect
-from pytest_potato_eval.gate.rules import MUST_PASS, Findings, is_broken, rules_wanting_more, violations
+from pytest_potato_eval.gate.pairing import DUST, Baseline, Entry, gain, line_up, min_effect
+from pytest_potato_eval.gate.rules import (
+    MUST_PASS,
+    Findings,
+    is_broken,
+    never_passes,
+    rules_wanting_more,
+    violations,
+)
 from pytest_potato_eval.gate.scores import ExperimentResults, Row, to_row, with_named_scores
 from pytest_potato_eval.gate.verdicts import Comparison, Confusion, MetricVerdict, Outcome, Verdict
 from pytest_potato_eval.gate.whole_run_metrics import LABEL_STATISTICS, confusion_of
-from pytest_potato_eval.records import MEASURES, RESCORED, Aggregate, Experiment, GatePolicy, MetricSpec
+from pytest_potato_eval.records import (
+    MARKED,
+    MEASURES,
+    PASSED,
+    RESCORED,
+    Aggregate,
+    Experiment,
+    GatePolicy,
+)
 from pytest_potato_eval.stats.whole_run import AggregateError
-from pytest_potato_eval.text import plural
+from pytest_potato_eval.text import plural, warning
 
 _REPEATS_IF_FLAKY = 3  # With fewer, some example of a flaky suite misses every time by chance.
 
@@ -37,29 +54,77 @@ def decide(
     lined_up = list(line_up_all(experiment, rows, baselines))
     drops = early_stop.replay(experiment, rows, baselines) if experiment.stopped_early else {}
     metrics = list(map(_judged, _findings(experiment, lined_up, drops)))
+    notes = notes_on(experiment, lined_up, baselines, metrics)
+    if experiment.written_by and all(metric.passed for metric in metrics):
+        notes += tuple(_spared_by_old_baselines(experiment, rows, baselines))
     return Verdict(
         experiment=experiment,
         comparisons=tuple(_comparison(experiment, rows, baseline, lined_up) for baseline in baselines),
         metrics=with_evidence(metrics, lined_up, candidate),
         problems=(*experiment.problems, *_problems(experiment, rows, metrics)),
-        notes=notes_on(experiment, lined_up, baselines, metrics),
+        notes=notes,
         calls=sum(row.repeats for row in rows),
     )
+
+
+def sharing_the_rate(
+    runs: Sequence[tuple[Experiment, Sequence[Row], Sequence[Baseline]]],
+) -> list[Experiment]:
+    """The experiments of one command, each with its `share` of their one false-alarm rate."""
+    compared = [run for run in runs if run[2] and not run[0].shard]
+    if len(compared) < 2:
+        return [experiment for experiment, _, _ in runs]
+    share = stats.share_of_suite([need for run in compared if (need := _share_needed(*run)) is not None])
+    return [dataclasses.replace(run, share=share if baselines else 1.0) for run, _, baselines in runs]
+
+
+def _share_needed(experiment: Experiment, rows: Sequence[Row], baselines: Sequence[Baseline]) -> float | None:
+    """The least share at which the suite would regress. None if it did not move, or only plainly improved."""
+    experiment, lined_up = _lined_up_so_far(dataclasses.replace(experiment, share=1.0), rows, baselines)
+    needs = [
+        found.change.share_needed / found.share if found.verdict.verdict == "regressed" else math.inf
+        for found in _findings(experiment, lined_up, {})
+        if found.change and found.change.could_fail and found.verdict.verdict != "improved"
+        if found.scores.metric.gate and found.scores.method.shares_rate
+    ]
+    return min(needs, default=None)
+
+
+def _spared_by_old_baselines(
+    experiment: Experiment, rows: Sequence[Row], baselines: Sequence[Baseline]
+) -> Iterator[str]:
+    """Warn of what would have failed the run, had this release recorded its baselines."""
+    if all(baseline.experiment.written_by for baseline in baselines):
+        return
+    renewed = [dataclasses.replace(baseline, as_if_new=True) for baseline in baselines]
+    lined_up = list(line_up_all(experiment, rows, renewed))
+    for metric in map(_judged, _findings(dataclasses.replace(experiment, max_repeats=0), lined_up, {})):
+        if metric.failures:
+            yield warning(
+                f"{metric.label} would fail, but an earlier release recorded {metric.baseline_ref}. Record "
+                f"the baseline again, so that this counts from then on: {metric.failures[0]}."
+            )
+
+
+def _lined_up_so_far(
+    experiment: Experiment, rows: Sequence[Row], baselines: Sequence[Baseline]
+) -> tuple[Experiment, list[MetricScores]]:
+    experiment = with_named_scores(experiment, rows, (baseline.experiment for baseline in baselines))
+    return experiment, list(line_up_all(experiment, sorted(rows, key=lambda row: row.id), baselines))
 
 
 def needs_another_round(experiment: Experiment, rows: Sequence[Row], baselines: Sequence[Baseline]) -> bool:
     """Under `repeats: auto`, whether the verdict after `experiment.repeats` rounds is still unclear."""
     if experiment.repeats >= experiment.max_repeats:
         return False
-    experiment = with_named_scores(experiment, rows, (baseline.experiment for baseline in baselines))
-    lined_up = list(line_up_all(experiment, sorted(rows, key=lambda row: row.id), baselines))
+    experiment, lined_up = _lined_up_so_far(experiment, rows, baselines)
     findings, is_open = list(_findings(experiment, lined_up, {})), False
     for found in findings:
         undecided = rules_wanting_more(found)
         if any(failure.rule not in undecided for failure in _judged(found).failures):
             return False
         is_open |= bool(undecided)
-    if is_open or _is_steady(experiment, lined_up):
+    if is_open or _is_settled(experiment, lined_up):
         return is_open
     chances = dict(filter(None, map(_hint_of_a_drop, findings)))
     return not stats.is_calm(list(chances.values()), experiment.repeats, 1 - experiment.policy.confidence)
@@ -82,57 +147,96 @@ def _hint_of_a_drop(findings: Findings) -> tuple[tuple[float, ...], float] | Non
     return tuple(scores.series.differences), chance
 
 
-def _is_steady(experiment: Experiment, lined_up: Sequence[MetricScores]) -> bool:
-    """Whether two or more rounds agreed on every score, so that more would add nothing."""
-    entries = (
-        e for scores in lined_up if scores.metric.gate and scores.slice is None for e in scores.entries
-    )
-    return experiment.repeats > 1 and all(len(set(e.new_scores)) <= 1 and not e.new.outages for e in entries)
+def _is_settled(experiment: Experiment, lined_up: Sequence[MetricScores]) -> bool:
+    """Whether two or more rounds have shown that further ones would add nothing.
+
+    To the shuffle, that is where they were all copies. To a test of the examples, where they all agreed.
+    """
+
+    def is_settled(scores: MetricScores, entry: Entry) -> bool:
+        draws = entry.new_scores if scores.method.resample == REPEATS else set(entry.new_scores)
+        return len(draws) <= 1 and not entry.new.outages
+
+    whole = (scores for scores in lined_up if scores.metric.gate and scores.slice is None)
+    return experiment.repeats > 1 and all(is_settled(s, entry) for s in whole for entry in s.entries)
 
 
 def _findings(
     experiment: Experiment, lined_up: Sequence[MetricScores], drops: dict[tuple[str, str], float]
 ) -> Iterator[Findings]:
-    own = {ref.experiment_id for ref in experiment.baselines}
-    share, rounds = 1.0, experiment.repeats
-    # The looks were taken only at the baselines that the run itself was compared with.
-    if experiment.max_repeats and all(s.baseline and s.baseline.experiment.id in own for s in lined_up):
-        taken = experiment.max_repeats if _is_steady(experiment, lined_up) else experiment.repeats
-        share, rounds = stats.share_of_look(taken, experiment.max_repeats), experiment.max_repeats
-    changes = _changes(lined_up, experiment.policy, share, rounds / experiment.repeats)
+    looks = _looks(experiment, lined_up)
+    changes = _changes(lined_up, experiment.policy, looks)
     others: Sequence[MetricVerdict | None] = [None] * len(lined_up)
     if any(scores.second for scores in lined_up):
         again = [scores.read_the_second_way() for scores in lined_up]
-        others = list(map(_figures, again, _changes(again, experiment.policy, share, 1)))
+        others = list(map(_figures, again, _changes(again, experiment.policy, looks)))
     whole = [scores for scores in lined_up if scores.metric.gate and scores.comparable and not scores.slice]
-    for scores, change, other in zip(lined_up, changes, others, strict=True):
+    is_unchecked = _is_unchecked(experiment, lined_up)
+    for scores, change, other, look in zip(lined_up, changes, others, looks, strict=True):
         verdict = _figures(scores, change, _drop(scores, drops))
         compared = any(one.baseline is scores.baseline for one in whole)
-        yield Findings(scores, verdict, change, share, other if scores.second else None, compared)
+        yield Findings(
+            scores, verdict, change, look.share, other if scores.second else None, compared, is_unchecked
+        )
+
+
+class _Look(NamedTuple):
+    """What one comparison may spend of the false-alarm rate. `stats.Series` explains the fields."""
+
+    share: float = 1.0
+    share_at_last: float = 1.0
+    growth: float = 1.0
+
+
+def _looks(experiment: Experiment, lined_up: Sequence[MetricScores]) -> list[_Look]:
+    own = {ref.experiment_id for ref in experiment.baselines}
+    # The looks were taken, and the rate shared, only for the baselines that the run itself was compared with.
+    if not all(scores.baseline and scores.baseline.experiment.id in own for scores in lined_up):
+        return [_Look()] * len(lined_up)
+    rounds, most = experiment.repeats, experiment.max_repeats
+    is_settled = most and _is_settled(experiment, lined_up)
+
+    def look(method: Method) -> _Look:
+        part = experiment.share if method.shares_rate else 1.0
+        if not most or ((is_settled or most == 1) and method.resample != BOOTSTRAP):  # There was one look.
+            return _Look(part, part)
+        return _Look(part * stats.share_of_look(most if is_settled else rounds, most), part, most / rounds)
+
+    return [look(scores.method) for scores in lined_up]
 
 
 def _changes(
-    lined_up: Sequence[MetricScores], policy: GatePolicy, share: float, growth: float
+    lined_up: Sequence[MetricScores], policy: GatePolicy, looks: Sequence[_Look]
 ) -> list[stats.Change | None]:
-    """All comparisons are made together, since they share one correction.
-
-    `growth` is how many times as many rounds the run could have taken, which its `detects` figure counts on.
-    """
-    compared = [scores for scores in lined_up if scores.comparable]
-    repeats = [scores.repeats for scores in compared]
+    """All comparisons are made together, since they share one correction."""
+    compared = [(scores, look) for scores, look in zip(lined_up, looks, strict=True) if scores.comparable]
     try:
         found = stats.compare(
-            [scores.series for scores in compared],
+            [dataclasses.replace(scores.series, **look._asdict()) for scores, look in compared],
             confidence=policy.confidence,
             correction=policy.correction,
             seed=policy.seed,
-            share=share,
-            noise_left=[(1 / old + 1 / new / growth) / (1 / old + 1 / new) for old, new in repeats],
         )
     except AggregateError:  # That metric is now not comparable, and fails. The others are still compared.
-        return _changes(lined_up, policy, share, growth)
+        return _changes(lined_up, policy, looks)
     changes = iter(found)
     return [next(changes) if scores.comparable else None for scores in lined_up]
+
+
+def _is_unchecked(experiment: Experiment, lined_up: Sequence[MetricScores]) -> bool:
+    """Whether all that says how good the answers are was at its worst to begin with.
+
+    A partial run may hold only examples that are known to fail, as when someone is mending them.
+    """
+    gated = [
+        s for s in lined_up if s.metric.gate and not s.is_subgroup and s.metric.evaluator not in MEASURES
+    ]
+    if not any(scores.baseline for scores in lined_up):
+        own = [scores for scores in gated if scores.metric.key == PASSED]
+        judged = own or [scores for scores in gated if scores.scores]
+        return MARKED in experiment.provenance and all(map(never_passes, judged))
+    compared = (scores for scores in gated if scores.comparable)
+    return experiment.complete and all(s.at_floor and s.method.needs_evidence for s in compared)
 
 
 def aggregates(experiment: Experiment, rows: Sequence[Row]) -> dict[str, Aggregate]:
@@ -271,16 +375,16 @@ def _compared(
     stopped_at: float | None,
 ) -> MetricVerdict:
     metric, policy, pairs = scores.metric, scores.policy, scores.pairs
-    outcome, badge = _outcome(metric, policy, change)
+    outcome, badge = _outcome(scores, change)
     if stopped_at is not None:
         outcome, badge = "regressed", "regressed (stopped early)"
         change = dataclasses.replace(change, significant=True, p_value=stopped_at, p_adjusted=stopped_at)
-    detectable = None if scores.at_floor else change.detectable_drop
+    detectable = None if scores.at_floor or not pairs else change.detectable_drop
     gains = [gain(metric, pair.after - pair.before) for pair in pairs]
     before, after = scores.paired_means
     return dataclasses.replace(
         verdict,
-        n=len(pairs),
+        n=len(pairs) or verdict.scored,
         mean=after,
         baseline_mean=before,
         delta=change.delta,
@@ -289,8 +393,8 @@ def _compared(
         p_value=change.p_value,
         p_adjusted=change.p_adjusted,
         significant=change.significant,
-        too_few=0 < sum(abs(amount) > DUST for amount in gains) < 4,
-        scale=abs(before or 0) or 1.0 if metric.evaluator in MEASURES else scores.series.span,
+        too_few=any(abs(amount) > DUST for amount in gains or [change.delta]) and not change.could_fail,
+        scale=scores.scale,
         detectable_drop=detectable and max(detectable, min_effect(metric, policy)),
         verdict=outcome,
         badge=badge,
@@ -299,15 +403,23 @@ def _compared(
     )
 
 
-def _outcome(metric: MetricSpec, policy: GatePolicy, change: stats.Change) -> tuple[Outcome, str]:
+def _outcome(scores: MetricScores, change: stats.Change) -> tuple[Outcome, str]:
+    """Where the interval seems to say otherwise, the badge gives the reason."""
+    metric, policy = scores.metric, scores.policy
     if not change.significant:
+        if (
+            change.excludes_zero
+            and change.p_value > 1 - policy.confidence
+            and scores.series.draws is not None
+        ):
+            return "no_change", "too few to tell"
         return "no_change", "n.s. after correction" if change.excludes_zero else "no change"
-    amount = gain(metric, change.delta)
+    amount, reason = gain(metric, change.delta), "" if change.excludes_zero else " (by the exact test)"
     if amount > 0:
-        return "improved", "improved"
+        return "improved", f"improved{reason}"
     if -amount < min_effect(metric, policy) - DUST:
         return "no_change", "under min_effect"
-    return "regressed", "regressed"
+    return "regressed", f"regressed{reason}"
 
 
 def _repeat_findings(scores: MetricScores) -> dict[str, Any]:

@@ -6,9 +6,9 @@ import hashlib
 from collections.abc import Iterable, Sequence
 
 from pytest_potato_eval import stats
-from pytest_potato_eval.gate.pairing import Baseline, gain, line_up, min_effect, pairs_of
+from pytest_potato_eval.gate.pairing import Baseline, gain, like_for_like, line_up, min_effect, pairs_of
 from pytest_potato_eval.gate.scores import Row
-from pytest_potato_eval.records import MEASURES, Experiment
+from pytest_potato_eval.records import MEASURES, Experiment, MetricSpec
 
 
 def run_order(example_ids: Iterable[str], seed: int) -> list[str]:
@@ -25,8 +25,13 @@ class DropWatch:
             (baseline, metric) for baseline in baselines for metric in experiment.metrics if metric.gate
         ]
         alpha = stats.early_stop_alpha(policy.confidence) / max(len(watched), 1)
+
+        def detector(baseline: Baseline, metric: MetricSpec) -> stats.DropDetector:
+            share = experiment.share if baseline.method.shares_rate else 1.0
+            return stats.DropDetector(alpha=alpha * share, min_effect=min_effect(metric, policy))
+
         self._tests = [
-            (baseline, metric, stats.DropDetector(alpha=alpha, min_effect=min_effect(metric, policy)))
+            (baseline, metric, detector(baseline, metric))
             for baseline, metric in watched
             if metric.evaluator not in MEASURES
             and metric.aggregate == "mean"
@@ -38,7 +43,8 @@ class DropWatch:
     def observe(self, row: Row) -> None:
         for test in list(self._tests):
             baseline, metric, detector = test
-            for pair in pairs_of(line_up([row], metric, self._policy, baseline)):
+            entries = line_up([row], metric, self._policy, baseline)
+            for pair in pairs_of(like_for_like(entries, metric, baseline)):
                 if not (0 <= pair.before <= 1 and 0 <= pair.after <= 1):  # The test needs bounded scores.
                     self._tests.remove(test)
                 elif detector.update(gain(metric, pair.after - pair.before)):

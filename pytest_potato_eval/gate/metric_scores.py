@@ -5,26 +5,37 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
+import math
+import statistics
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from pytest_potato_eval import stats
 from pytest_potato_eval.datasets.selection import fold
+from pytest_potato_eval.gate.method import BOOTSTRAP, EXAMPLES, Method
 from pytest_potato_eval.gate.pairing import (
     DUST,
     Baseline,
     Entry,
     Pair,
+    like_for_like,
     line_up,
     mean_of,
     pairs_of,
     second_reading,
 )
 from pytest_potato_eval.gate.readings import SecondReading
-from pytest_potato_eval.gate.scores import Row, stands_for_others
+from pytest_potato_eval.gate.scores import Cell, Row, stands_for_others, without_false_copies
+from pytest_potato_eval.gate.verdicts import (
+    MEAN_OF_TURNS,
+    NEW_EXAMPLES,
+    TURN_SLICES,
+    TURNS_THAT_MISS,
+    TURNS_THAT_PASS,
+)
 from pytest_potato_eval.gate.whole_run_metrics import (
     LABEL_STATISTICS,
     has_data,
@@ -50,6 +61,8 @@ class MetricScores:
     entries: Sequence[Entry]
     slice: str | None = None
     second: SecondReading | None = None
+    uncut: Sequence[Entry] | None = None
+    """The entries with all their repeats, where some of those were not fit to compare."""
     in_rounds: bool = False
     """Whether the run has `repeats: auto`."""
     with_strays: bool = True
@@ -60,7 +73,12 @@ class MetricScores:
     @property
     def is_subgroup(self) -> bool:
         """Whether it has only some of the run's examples."""
-        return self.slice not in (None, REFERENCE_LABELS)
+        return self.slice not in (None, REFERENCE_LABELS, *TURN_SLICES)
+
+    @functools.cached_property
+    def method(self) -> Method:
+        """Runs that are set side by side have no baseline. They ask which does better on such examples."""
+        return self.baseline.method if self.baseline else Method(resample=BOOTSTRAP)
 
     @functools.cached_property
     def pairs(self) -> list[Pair]:
@@ -82,6 +100,8 @@ class MetricScores:
     @functools.cached_property
     def mean(self) -> float | None:
         """The metric's figure over all the scored examples: their mean, or its whole-run statistic."""
+        if self.uncut and self.slice is None:
+            return dataclasses.replace(self, entries=self.uncut, uncut=None).mean
         if self.is_mean:
             return mean_of(self.scores)
         if not self.scored_entries:
@@ -129,13 +149,18 @@ class MetricScores:
 
     @property
     def at_floor(self) -> bool:
-        """The baseline (or with none, this run) scored 0 throughout, and no score is below that."""
+        """The baseline (or with none, this run) scored 0 throughout, and no score is below that.
+
+        Where lower is better, the same goes for a 1 that is a miss.
+        """
         if not self.is_mean:
             if self.pairs and any(e.before is not None and e.after is None for e in self.entries):
                 return False  # The examples that were left out may hold all of the baseline's figure.
             return self.metric.higher_is_better and (self.paired_means[0] if self.pairs else self.mean) == 0
         scores = [pair.before for pair in self.pairs] or self.scores
-        return self.metric.higher_is_better and set(scores) == {0} and min(self.scores) >= 0
+        if not self.metric.higher_is_better:
+            return set(scores) == {1} and max(self.scores) <= 1 and self.metric.misses(1)
+        return set(scores) == {0} and min(self.scores) >= 0
 
     @functools.cached_property
     def varies(self) -> bool:
@@ -150,12 +175,14 @@ class MetricScores:
     def read_the_second_way(self) -> MetricScores:
         """The same scores, beside those that the second reading gives the baseline."""
         others = self.second.scores if self.second else {}
-        entries = [
-            entry._replace(before=others[name], old_scores=[others[name]] * len(entry.old_scores))
-            if (name := entry.row.id) in others
-            else entry
-            for entry in self.entries
-        ]
+
+        def moved(entry: Entry, mean: float) -> Entry:
+            if self.method.resample == BOOTSTRAP or entry.before is None:
+                return entry._replace(before=mean, old_scores=[mean] * len(entry.old_scores))
+            # The repeats keep their spread, which is what the shuffle measures noise by.
+            return entry._replace(before=mean, old_scores=[s + mean - entry.before for s in entry.old_scores])
+
+        entries = [moved(e, others[e.row.id]) if e.row.id in others else e for e in self.entries]
         return dataclasses.replace(self, entries=entries)
 
     @functools.cached_property
@@ -178,22 +205,46 @@ class MetricScores:
                 for entry, then, now in zip(entries, old.tolist(), new.tolist(), strict=True)
             ]
             differences = [sum(now) / len(now) - sum(then) / len(then) for then, now in draws]
-        is_lopsided = self.repeats[0] != self.repeats[1]
         # Nothing says which way a user's function moves with a score.
-        has_noise = (is_lopsided or self.in_rounds) and not (
-            whole_run and isinstance(whole_run.statistic, UsersFunction)
-        )
-        return stats.Series(
+        is_users = whole_run is not None and isinstance(whole_run.statistic, UsersFunction)
+        has_noise = (self.repeats[0] != self.repeats[1] or self.in_rounds) and not is_users
+        series = stats.Series(
             differences=differences,
             clusters=[pair.entry.row.cluster for pair in pairs] if self.policy.cluster_by else None,
             gated=self.metric.gate,
             subgroup=self.is_subgroup,
             span=self._span(),
             ids=[pair.entry.row.id for pair in pairs],
-            noise=list(map(_noise, pairs, *zip(*draws, strict=True))) if has_noise else None,
-            is_lopsided=is_lopsided,
+            repeats=self.repeats,
+            of_examples=self.method.resample == EXAMPLES,
             whole_run=whole_run,
         )
+        if has_noise and (whole_run or self.method.resample == BOOTSTRAP):
+            series = dataclasses.replace(series, noise=list(map(_noise, pairs, *zip(*draws, strict=True))))
+        if self.method.resample == BOOTSTRAP or (whole_run and series.of_examples):
+            return series
+        if whole_run and is_users:  # Its figure for each round is one draw.
+            old_rounds, new_rounds = (min(len(own[side]) for own in draws) for side in (0, 1))
+            then, now = (
+                [whole_run.statistic.of(data) for data in rounds]
+                for rounds in (whole_run.before[:old_rounds], whole_run.after[:new_rounds])
+            )
+            return dataclasses.replace(series, draws=[stats.Unit(then, now)])
+        shared = [pair.entry.shares_draws for pair in pairs]
+        return dataclasses.replace(series, draws=_units(draws, shared, series.unit_numbers().tolist()))
+
+    @property
+    def scale(self) -> float:
+        """The size of 100 points: 1 on the usual scale, else from 0 to the furthest score.
+
+        A measure has no end, so its figure in the baseline stands for that.
+        """
+        before, after = (abs(figure or 0) for figure in self.paired_means)
+        if self.metric.evaluator in MEASURES:
+            return before or after or 1.0
+        seen = [0.0, *self.scores, *(pair.before for pair in self.pairs)]
+        span = max(1.0, *seen) - min(seen)
+        return max(span, before) if ":" in self.metric.aggregate else span
 
     def _span(self) -> float:
         """What an example can lose: 1 on the usual scale, else the range of the scores seen."""
@@ -204,27 +255,136 @@ class MetricScores:
         return high - low if high - low > DUST else abs(high) or 1.0
 
 
+@dataclass(frozen=True)
+class NewExamples(MetricScores):
+    """The added and edited examples. They have no pairs, so they are set against the baseline's examples."""
+
+    others: Sequence[Pair] = ()
+    """The paired examples, with the baseline's scores."""
+
+    @property
+    def comparable(self) -> bool:
+        return True
+
+    @property
+    def paired_means(self) -> tuple[float | None, float | None]:
+        return mean_of([pair.before for pair in self.others]), self.mean
+
+    def read_the_second_way(self) -> MetricScores:
+        return self
+
+    @functools.cached_property
+    def series(self) -> stats.Series:
+        """One unit, in which each example or cluster is a draw. Both runs count with as many repeats."""
+        old = [(pair.entry.row, pair.entry.old_scores) for pair in self.others]
+        new = [(entry.row, entry.new_scores) for entry in self.entries]
+        repeats = min(statistics.median_low(len(scores) for _, scores in side) for side in (old, new))
+
+        def means(side: Sequence[tuple[Row, list[float]]]) -> list[float]:
+            clusters = defaultdict(list)
+            for row, scores in side:
+                clusters[row.cluster if self.policy.cluster_by else row.id].append(
+                    statistics.fmean(scores[:repeats])
+                )
+            return list(map(statistics.fmean, clusters.values()))
+
+        unit, before = stats.Unit(means(old), means(new), len(new)), self.paired_means[0] or 0.0
+        return stats.Series(
+            differences=[score - before for score in self.scores],
+            gated=self.metric.gate,
+            subgroup=True,
+            span=self.scale,
+            ids=[entry.row.id for entry in self.entries],
+            repeats=(len(unit.before), len(unit.after)),
+            draws=[unit],
+        )
+
+
 def line_up_all(
     experiment: Experiment, rows: Sequence[Row], baselines: Sequence[Baseline]
 ) -> Iterator[MetricScores]:
     """Each metric and each of its slices, against each baseline or against none."""
     against: Sequence[Baseline | None] = baselines or [None]
+    rows, policy = without_false_copies(rows), experiment.policy
     for baseline in against:
         for metric in experiment.metrics:
-            entries = line_up(rows, metric, experiment.policy, baseline)
+            entries = uncut = line_up(rows, metric, policy, baseline)
             if not entries or stands_for_others(metric, experiment, rows):  # -k can deselect a metric.
                 continue
-            second = second_reading(entries, metric, baseline) if baseline else None
-            whole = MetricScores(
-                metric, experiment.policy, baseline, entries, None, second, experiment.max_repeats > 0
-            )
+            whole = MetricScores(metric, policy, baseline, entries, in_rounds=experiment.max_repeats > 0)
+            if baseline:
+                entries = like_for_like(uncut, metric, baseline)
+                second = second_reading(entries, metric, baseline)
+                whole = dataclasses.replace(
+                    whole, entries=entries, second=second, uncut=None if entries is uncut else uncut
+                )
             yield from _with_reference_labels(whole)
+            yield from _new_examples(whole)
+            if baseline and baseline.method.gates_turns and (turns := _of_turns(whole)):
+                yield from (turns, *_new_examples(turns))
             for name, members in sorted(_slices(entries).items()):
                 part = dataclasses.replace(whole, entries=members, slice=name, aggregate_errors=[])
                 if not _is_one_label(metric, name, members):
                     yield from _with_reference_labels(part)
                 elif _is_macro_recall(metric):
                     yield dataclasses.replace(part, with_strays=False)
+
+
+def _new_examples(scores: MetricScores) -> Iterator[NewExamples]:
+    """A longer question takes more tokens, which is no fault, so measures are left out.
+
+    A whole-run metric goes by each example's own score.
+    """
+    metric, baseline = scores.metric, scores.baseline
+    if not baseline or baseline.method.new_examples == "ignore" or metric.evaluator in MEASURES:
+        return
+    entries = [
+        e for e in scores.entries if e.before is None and e.after is not None and not baseline.row_for(e.row)
+    ]
+    if entries and scores.pairs:
+        yield NewExamples(
+            dataclasses.replace(metric, aggregate="mean", label=None),
+            scores.policy,
+            baseline,
+            entries,
+            f"{scores.slice}, {NEW_EXAMPLES}" if scores.slice else NEW_EXAMPLES,
+            others=scores.pairs,
+        )
+
+
+def _of_turns(scores: MetricScores) -> MetricScores | None:
+    """A conversation scores as its worst turn, which hides what the others did. This has them all."""
+    metric = scores.metric
+    cells = [cell for entry in scores.entries for cell in (entry.new, entry.old) if cell and cell.turns]
+    if not (scores.comparable and any(len(turns) > 1 for cell in cells for turns in cell.turns)):
+        return None
+    seen = [score for cell in cells for turns in cell.turns for score in turns.values() if score is not None]
+    has_passes = metric.pass_at is not None and not (
+        metric.pass_at_is_default and not 0 <= min(seen) <= max(seen) <= 1
+    )
+
+    def figure(turns: Iterable[float | None]) -> float:
+        own = [score for score in turns if score is not None]
+        return statistics.fmean(
+            [metric.misses(s) != metric.higher_is_better for s in own] if has_passes else own
+        )
+
+    def figures(cell: Cell | None, own: list[float]) -> list[float]:
+        """An error, which has the worst score, stands for all of its turns."""
+        turns = cell.turns if cell and len(cell.turns) == len(cell.values) else ()
+        return [figure(one.values()) for one in turns] + [figure([score]) for score in own[len(turns) :]]
+
+    entries = []
+    for entry in scores.entries:
+        old, new = figures(entry.old, entry.old_scores), figures(entry.new, entry.new_scores)
+        entries.append(
+            entry._replace(before=mean_of(old), after=mean_of(new), old_scores=old, new_scores=new)
+        )
+    name = (
+        MEAN_OF_TURNS if not has_passes else TURNS_THAT_PASS if metric.higher_is_better else TURNS_THAT_MISS
+    )
+    mean = dataclasses.replace(metric, aggregate="mean")
+    return MetricScores(mean, scores.policy, scores.baseline, entries, name, in_rounds=scores.in_rounds)
 
 
 def _with_reference_labels(scores: MetricScores) -> Iterator[MetricScores]:
@@ -268,6 +428,32 @@ def _slices(entries: Sequence[Entry]) -> dict[str, list[Entry]]:
             members[folded][entry.row.id] = entry
             spellings[folded][name] += 1
     return {spellings[name].most_common(1)[0][0]: list(found.values()) for name, found in members.items()}
+
+
+def _units(
+    draws: Sequence[tuple[list[float], list[float]]], shared: Sequence[bool], numbers: Sequence[int]
+) -> list[stats.Unit]:
+    """What the shuffle deals out. A cluster's draws are its totals, for each round that all its examples had.
+
+    Where replay gave both runs the same replies, only a repeat and its own twin could have changed places.
+    """
+    members = defaultdict(list)
+    for number, own in zip(numbers, draws, strict=True):
+        members[number].append(own)
+    replayed = {number for number, is_shared in zip(numbers, shared, strict=True) if is_shared}
+    units = []
+    for number, group in members.items():
+        before, after = group[0]
+        if len(group) > 1:
+            before, after = (
+                list(map(math.fsum, zip(*side, strict=False))) for side in zip(*group, strict=True)
+            )
+        if number in replayed:
+            twins = list(zip(before, after, strict=False))
+            units += [stats.Unit([old], [new], 1 / len(twins)) for old, new in twins]
+        else:
+            units.append(stats.Unit(before, after))
+    return units
 
 
 def _noise(pair: Pair, before: Sequence[float], after: Sequence[float]) -> float:

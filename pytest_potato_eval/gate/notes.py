@@ -7,15 +7,15 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from pytest_potato_eval.gate.method import BOOTSTRAP, REPEATS
 from pytest_potato_eval.gate.metric_scores import MetricScores, omits_reference_slices
 from pytest_potato_eval.gate.pairing import Baseline
-from pytest_potato_eval.gate.rules import RULES
+from pytest_potato_eval.gate.rules import FEW_PAIRS, RULES
 from pytest_potato_eval.gate.verdicts import MetricVerdict
 from pytest_potato_eval.records import MEASURES, RESCORED, EvaluatorChange, Experiment
 from pytest_potato_eval.stats.whole_run import OfSums, Percentile
 from pytest_potato_eval.text import plural, some, warning
 
-FEW_PAIRS = 30
 _ENOUGH_FOR_A_P_VALUE = 5  # False alarms are measured from this size up.
 _FEWEST_OF_A_LABEL = 4  # With fewer, over 2.5% of a large run's resamples hold none of them.
 _LARGE_DROP = 0.15  # As a share of what an example can lose.
@@ -33,6 +33,7 @@ def notes_on(
                 *origin_notes(experiment, baselines),
                 *_run_notes(experiment, lined_up, baselines),
                 *_size_notes(experiment, lined_up, metrics),
+                *_test_notes(experiment, lined_up, metrics),
                 *_blind_spots(lined_up, metrics),
                 *_advice(experiment, lined_up, metrics),
             ]
@@ -95,9 +96,13 @@ def _size_notes(
 ) -> Iterator[str]:
     unit = "cluster" if experiment.policy.cluster_by else "pair"
     sizes = [
-        (len({pair.entry.row.cluster for pair in scores.pairs}), metric.verdict == "regressed")
+        (
+            len({pair.entry.row.cluster for pair in scores.pairs}),
+            metric.verdict == "regressed" and scores.method.resample == BOOTSTRAP,
+        )
         for scores, metric in zip(lined_up, metrics, strict=True)
         if scores.slice is None and scores.comparable and scores.metric.gate
+        if scores.series.repeated_draws is None
     ]
     if tiny := [size for size, has_regressed in sizes if has_regressed and size < _ENOUGH_FOR_A_P_VALUE]:
         yield warning(
@@ -106,6 +111,41 @@ def _size_notes(
         )
     elif sizes and (fewest := min(sizes)[0]) < FEW_PAIRS:
         yield warning(f"only {plural(fewest, unit)}. With fewer than {FEW_PAIRS}, only a large drop shows.")
+
+
+def _test_notes(
+    experiment: Experiment, lined_up: Sequence[MetricScores], metrics: Sequence[MetricVerdict]
+) -> Iterator[str]:
+    """Why the test found more or less than the figures suggest."""
+    level = 1 - experiment.policy.confidence
+    for scores, metric in zip(lined_up, metrics, strict=True):
+        if metric.p_adjusted is None or not metric.spec.gate:
+            continue
+        if (
+            metric.significant
+            and (metric.ci_low or 0) <= 0 <= (metric.ci_high or 0)
+            and not experiment.stopped_early
+        ):
+            yield (
+                f"The interval of {metric.label} includes 0. The exact test decides, and it found a change "
+                "that is more than noise."
+            )
+        if (
+            not metric.significant
+            and metric.p_adjusted <= level
+            and experiment.share < 1
+            and scores.method.shares_rate
+        ):
+            yield (
+                "The suites that ran together share one false-alarm rate, and this one has "
+                f"{experiment.share:.0%} of it. Alone, it might have shown a change in {metric.label}."
+            )
+    cached = {e.row.id for s in lined_up if s.method.resample != BOOTSTRAP for e in s.entries if e.row.copies}
+    if cached:
+        yield (
+            f"A cache answered repeats of {plural(len(cached), 'example')}. Copies say nothing of noise, so "
+            "they count once."
+        )
 
 
 def _baseline_notes(experiment: Experiment, baseline: Baseline) -> Iterator[str]:
@@ -184,7 +224,7 @@ def _advice(
         figure = np.format_float_positional(drop, precision=2, fractional=False, trim="-")
         size = f"a drop of about {figure} or more"
     remedy = "add examples"
-    if is_noisy and not experiment.max_repeats:
+    if not experiment.max_repeats and (is_noisy or scores.method.resample == REPEATS):
         remedy = "set `repeats: auto` and record a new baseline"
     elif not is_noisy and metric.spec.pass_at is not None and experiment.policy.max_broken is None:
         remedy = "add examples, or set gate.max_broken"
@@ -207,7 +247,7 @@ def _blind_spots(lined_up: Sequence[MetricScores], metrics: Sequence[MetricVerdi
     unsized = [
         (scores, metric)
         for scores, metric in zip(lined_up, metrics, strict=True)
-        if scores.is_subgroup and metric.spec.gate and metric.delta is not None
+        if scores.is_subgroup and scores.pairs and metric.spec.gate and metric.delta is not None
         if metric.detectable_drop is None and metric.passed
     ]
     if blind := sorted({str(metric.slice) for scores, metric in unsized if scores.is_mean}):
@@ -221,7 +261,8 @@ def _metric_notes(experiment: Experiment, scores: MetricScores) -> Iterator[str]
     if scores.metric.gate and scores.at_floor:
         where = baseline.ref if baseline and scores.pairs else "this run"
         extent = " on every example" if scores.is_mean else ""
-        yield warning(f"{key} is 0{extent} in {where}, so it cannot drop. Is it set up right?")
+        worst = 0 if scores.metric.higher_is_better else 1
+        yield warning(f"{key} is {worst}{extent} in {where}, so it cannot drop. Is it set up right?")
     if (label := scores.metric.label) is not None and scores.metric.gate and scores.pairs:
         having = sum(any(tally[0] == label for tally in pair.entry.new.tallies) for pair in scores.pairs)
         if 0 < having < _FEWEST_OF_A_LABEL:

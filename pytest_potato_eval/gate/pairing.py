@@ -9,9 +9,10 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from operator import methodcaller
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from pytest_potato_eval.datasets import select
+from pytest_potato_eval.gate.method import BOOTSTRAP, Method, method_for
 from pytest_potato_eval.gate.readings import (
     SecondReading,
     doubt_about_rescoring,
@@ -19,7 +20,15 @@ from pytest_potato_eval.gate.readings import (
     drifted_test_reading,
     rescored_reading,
 )
-from pytest_potato_eval.gate.scores import NO_OUTPUT, Cell, ExperimentResults, Row, cell_of, to_row
+from pytest_potato_eval.gate.scores import (
+    NO_OUTPUT,
+    Cell,
+    ExperimentResults,
+    Row,
+    cell_of,
+    to_row,
+    without_false_copies,
+)
 from pytest_potato_eval.records import MEASURES, PASSED, EvaluatorChange, Experiment, GatePolicy, MetricSpec
 
 DUST = 1e-12
@@ -27,6 +36,7 @@ DUST = 1e-12
 
 LOST_SCORE = "no score, where the baseline had one"
 _JITTER_SECONDS, _JITTER_SHARE = 0.01, 0.02
+_Item = TypeVar("_Item")
 
 
 class Entry(NamedTuple):
@@ -65,6 +75,8 @@ class Baseline:
     chosen: set[str]
     """Its examples that the candidate's splits and filters choose."""
     candidate: Experiment
+    as_if_new: bool = False
+    """Whether today's defaults apply, whichever release recorded it."""
 
     @classmethod
     def load(cls, run: ExperimentResults, ref: str, candidate: Experiment) -> Baseline:
@@ -75,6 +87,15 @@ class Baseline:
             if not (splits or filters) or select([result.example], splits=splits, filters=filters):
                 chosen.add(result.example.id)
         return cls(run, ref, rows, chosen, candidate)
+
+    @functools.cached_property
+    def method(self) -> Method:
+        return method_for(self.candidate.policy, None if self.as_if_new else self.experiment)
+
+    @functools.cached_property
+    def copies(self) -> dict[str, tuple[int, ...]]:
+        """For each example that has any, the repeats that a cache answered."""
+        return {row.id: row.copies for row in without_false_copies([*self.rows.values()]) if row.copies}
 
     @property
     def experiment(self) -> Experiment:
@@ -91,9 +112,9 @@ class Baseline:
         That means by over three standard errors, had each example's repeats come in any order.
         """
         shift, variance = defaultdict[str, float](float), defaultdict[str, float](float)
-        for key, cell in (
-            item for row in self.rows.values() if row.repeats > 1 for item in row.cells.items()
-        ):
+        cached = () if self.method.resample == BOOTSTRAP else self.copies
+        rows = (row for row in self.rows.values() if row.repeats > 1 and row.id not in cached)
+        for key, cell in (item for row in rows for item in row.cells.items()):
             if len(set(cell.values)) > 1:
                 mean = math.fsum(cell.values) / len(cell.values)
                 shift[key] += cell.values[0] - mean
@@ -135,31 +156,88 @@ def line_up(
         is_shared = bool(row.draws and baseline and old and _shares_draws(row, baseline.rows[row.id], old))
         if old and is_shared:
             old = dataclasses.replace(
-                old, values=old.values[: row.repeats], tallies=old.tallies[: row.repeats]
+                old,
+                values=old.values[: row.repeats],
+                tallies=old.tallies[: row.repeats],
+                turns=old.turns[: row.repeats],
             )
         now, before = new.scores(worst, max(lost - new.declined, 0)), old.scores(worst) if old else []
         if is_shared and metric.evaluator == "latency" and len(now) == len(before):
             now = list(map(_without_jitter, now, before))
         errors = new.errors + lost
         entries.append(Entry(row, new, old, mean_of(now), mean_of(before), errors, now, before, is_shared))
-    if baseline and baseline.drifting and (metric.key in baseline.drifting or change is EvaluatorChange.NEW):
-        if baseline.shared_fixtures:
-            return [_like_for_like(entry, 1) for entry in entries]
-        if baseline.candidate.max_repeats:
-            return [_like_for_like(entry, entry.row.repeats) for entry in entries]
     return entries
 
 
-def _like_for_like(entry: Entry, repeats: int) -> Entry:
-    """Compare only the first `repeats` of each side, which ran under the same conditions. Errors all stay."""
-    if (old := entry.old) is None:
+def like_for_like(entries: list[Entry], metric: MetricSpec, baseline: Baseline) -> list[Entry]:
+    """The entries, with only the repeats that are fit to compare. It is the same list if they all are."""
+    if baseline.drifting and (
+        metric.key in baseline.drifting or baseline.experiment.change_of(metric) is EvaluatorChange.NEW
+    ):
+        if baseline.shared_fixtures:
+            return [first_repeats(entry, 1, 1) for entry in entries]
+        if baseline.candidate.max_repeats:
+            entries = [first_repeats(entry, entry.row.repeats, entry.row.repeats) for entry in entries]
+    if baseline.method.resample == BOOTSTRAP or not (baseline.copies or any(e.row.replies for e in entries)):
+        return entries
+    return [_without_copies(entry, baseline) for entry in entries]
+
+
+def first_repeats(entry: Entry, before: int, after: int) -> Entry:
+    """Only the first repeats of each run, which ran under the same conditions. The run's own errors stay."""
+    if entry.old is None:
         return entry
-    new = dataclasses.replace(entry.new, tallies=entry.new.tallies[:repeats])
-    now = [*entry.new_scores[: len(new.values)][:repeats], *entry.new_scores[len(new.values) :]]
-    before = [*old.values[:repeats], *entry.old_scores[len(old.values) :]]
-    old = dataclasses.replace(old, values=old.values[:repeats], tallies=old.tallies[:repeats])
-    return Entry(
-        entry.row, new, old, mean_of(now), mean_of(before), entry.errors, now, before, entry.shares_draws
+    old, new = range(before, len(entry.old.values)), range(after, len(entry.new.values))
+    cut = _without(entry, old, new)
+    if (errors := len(entry.old_scores) - len(entry.old.values)) and old:  # They keep their share.
+        scores = cut.old_scores[: before + round(errors * before / len(entry.old.values))]
+        return cut._replace(before=mean_of(scores), old_scores=scores)
+    return cut
+
+
+def _without_copies(entry: Entry, baseline: Baseline) -> Entry:
+    """Repeats that are copies count once.
+
+    So do equal repeats that made no model call at all, if the other run shows that a cache was at work: it
+    has copies, or it is the candidate and had to ask the model.
+    """
+    row, old_row = entry.row, baseline.rows.get(entry.row.id) if entry.old else None
+    old, new = baseline.copies.get(row.id, ()) if old_row else (), row.copies
+    if old_row and not any(old_row.replies) and any(row.replies) and len(set(entry.old_scores)) == 1:
+        old = tuple(range(1, old_row.repeats))
+    elif old and not any(row.replies) and len(set(entry.new_scores)) == 1:
+        new = tuple(range(1, row.repeats))
+
+    def places(copies: Sequence[int], cell: Cell | None, repeats: int) -> Sequence[int]:
+        """Where some repeat has no score, it is not known which scores are the copies'."""
+        count = len(cell.values) if cell else 0
+        return copies if count == repeats else range(max(min(count, repeats - len(copies)), 1), count)
+
+    if not (old or new):
+        return entry
+    return _without(
+        entry, places(old, entry.old, old_row.repeats) if old_row else (), places(new, entry.new, row.repeats)
+    )
+
+
+def _without(entry: Entry, before: Sequence[int], after: Sequence[int]) -> Entry:
+    """The entry, less the scores at these places in each run."""
+
+    def rest(items: Sequence[_Item], places: Sequence[int]) -> list[_Item]:
+        return [item for place, item in enumerate(items) if place not in places]
+
+    def cell(old: Cell, places: Sequence[int]) -> Cell:
+        tallies, turns = tuple(rest(old.tallies, places)), tuple(rest(old.turns, places))
+        return dataclasses.replace(old, values=rest(old.values, places), tallies=tallies, turns=turns)
+
+    now, then = rest(entry.new_scores, after), rest(entry.old_scores, before)
+    return entry._replace(
+        new=cell(entry.new, after),
+        old=entry.old and cell(entry.old, before),
+        after=mean_of(now),
+        before=mean_of(then),
+        new_scores=now,
+        old_scores=then,
     )
 
 

@@ -13,13 +13,19 @@ from typing import ClassVar
 
 from pytest_potato_eval import stats
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
-from pytest_potato_eval.gate.metric_scores import MetricScores
-from pytest_potato_eval.gate.pairing import DUST, Entry, gain
+from pytest_potato_eval.gate.method import REPEATS
+from pytest_potato_eval.gate.metric_scores import MetricScores, NewExamples
+from pytest_potato_eval.gate.pairing import DUST, Entry, gain, min_effect
 from pytest_potato_eval.gate.scores import Row, cell_of
-from pytest_potato_eval.gate.verdicts import MetricVerdict, Outcome, Violation
+from pytest_potato_eval.gate.verdicts import NEW_EXAMPLES, MetricVerdict, Outcome, Violation
 from pytest_potato_eval.gate.whole_run_metrics import labels_in
 from pytest_potato_eval.records import MEASURES, PASSED, EvaluatorChange, GatePolicy, MetricSpec
+from pytest_potato_eval.stats.whole_run import OfSums
 from pytest_potato_eval.text import one_line, plural, some
+
+LARGE_DROP = 0.25
+FEW_PAIRS = 30
+_IF_HARD = "If they are meant to be hard, accept this run as the baseline"
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,7 @@ class Findings:
         share: The part of the significance level that this look at the run may use.
         second: The same figures under the second reading of the baseline, if there is one.
         others_compared: Whether some other gated metric was compared with this baseline.
+        is_unchecked: Whether the suite could not have failed, as all that it gates was at its worst already.
     """
 
     scores: MetricScores
@@ -41,6 +48,7 @@ class Findings:
     share: float = 1.0
     second: MetricVerdict | None = None
     others_compared: bool = True
+    is_unchecked: bool = False
 
     @property
     def readings_disagree(self) -> bool:
@@ -107,7 +115,111 @@ class NoRegression(Rule):
         is_doubted = findings.readings_disagree and findings.scores.change is not EvaluatorChange.NONE
         if findings.verdict.verdict != "regressed" or is_doubted:
             return None
-        return f"regressed by {abs(findings.verdict.delta or 0):.4g}"
+        amount = f"{abs(findings.verdict.delta or 0):.4g}"
+        if isinstance(scores := findings.scores, NewExamples):
+            worst = sorted(scores.entries, key=lambda entry: gain(scores.metric, entry.after or 0))
+            return (
+                f"{plural(len(worst), 'added or edited example')} scored worse than the baseline's examples, "
+                f"by {amount}: {_ids([entry.row for entry in worst])}. {_IF_HARD}"
+            )
+        return f"regressed by {amount}"
+
+
+class NewExamplesPass(Rule):
+    """Under `new_examples: must_pass`, an added or edited example passes every repeat."""
+
+    name, about_baseline = "new_must_pass", True
+
+    def check(self, findings: Findings) -> str | None:
+        scores = findings.scores
+        rows = [e.row for e in scores.entries if e.errors or any(map(scores.metric.misses, e.new.values))]
+        if not rows or scores.metric.pass_at is None:
+            return None
+        return f"{plural(len(rows), 'added or edited example')} did not pass: {_ids(rows)}. {_IF_HARD}"
+
+    def applies_to(self, scores: MetricScores) -> bool:
+        return scores.slice == NEW_EXAMPLES and scores.method.new_examples == "must_pass"
+
+    def prepare(self, policy: GatePolicy, metrics: Sequence[MetricSpec], repeats: int) -> GatePolicy:
+        if policy.new_examples == "must_pass" and not _with_misses(metrics):
+            raise PotatoEvalError("new_examples: must_pass needs a gated metric with a `pass_at`.")
+        return policy
+
+
+class EnoughEvidence(Rule):
+    """A drop of more than 25 points does not pass just because the run is too small to confirm it."""
+
+    name, about_baseline, outcome = "too_few", True, "inconclusive"
+
+    def check(self, findings: Findings) -> str | None:
+        scores, verdict = findings.scores, findings.verdict
+        drop = -gain(scores.metric, verdict.delta or 0)
+        if (
+            verdict.significant
+            or drop <= max(LARGE_DROP * verdict.scale, min_effect(scores.metric, scores.policy)) + DUST
+        ):
+            return None
+        # A percentile or a user's function may jump that far on one score, however large the run.
+        whole_run = scores.series.whole_run
+        if whole_run and not isinstance(whole_run.statistic, OfSums) and len(scores.pairs) >= FEW_PAIRS:
+            return None
+        size = plural(len(scores.pairs), "example")
+        if clusters := scores.series.clusters:
+            size += f" in {plural(len(set(clusters)), 'cluster')}"
+        return f"it got worse by {drop:.3g}, which {size} cannot tell from noise. {self._remedy(scores)}"
+
+    def applies_to(self, scores: MetricScores) -> bool:
+        is_compared = scores.baseline is not None and not scores.is_subgroup
+        return is_compared and scores.method.needs_evidence and scores.metric.evaluator not in MEASURES
+
+    def wants_more(self, findings: Findings) -> bool:
+        return findings.scores.metric.gate and self.check(findings) is not None
+
+    def _remedy(self, scores: MetricScores) -> str:
+        assert scores.baseline
+        run, baseline = scores.baseline.candidate, scores.baseline.experiment
+        if scores.method.resample != REPEATS:
+            return "Add examples"
+        if any(entry.row.copies for entry in scores.entries):
+            return "A cache answered its repeats, so turn that off, or add examples"
+        if not run.max_repeats:
+            return "Set `repeats: auto` and record a new baseline, or add examples"
+        if baseline.repeats < run.max_repeats:
+            return f"Record a baseline that has all {run.max_repeats} repeats, or add examples"
+        return "Add examples, or raise max_repeats and record a new baseline"
+
+
+class CouldFall(Rule):
+    """Some gated metric had room to get worse."""
+
+    name, about_baseline, outcome = "could_fall", True, "inconclusive"
+
+    def check(self, findings: Findings) -> str | None:
+        if not (findings.is_unchecked and findings.scores.comparable and findings.scores.at_floor):
+            return None
+        return (
+            "the baseline has the worst score on all that the suite gates, so nothing could fall. Mend the "
+            "app or the evaluator, and record a new baseline"
+        )
+
+
+class SomethingPasses(Rule):
+    """A marked test that has no baseline passes on some example."""
+
+    name = "nothing_passes"
+
+    def check(self, findings: Findings) -> str | None:
+        if not (findings.is_unchecked and never_passes(findings.scores)):
+            return None
+        return "no example passed, and there is no baseline to show that this is expected"
+
+    def applies_to(self, scores: MetricScores) -> bool:
+        return scores.baseline is None and scores.slice is None and scores.metric.gate
+
+
+def never_passes(scores: MetricScores) -> bool:
+    values = [value for entry in scores.entries for value in entry.new.values]
+    return bool(values) and all(map(scores.metric.misses, values))
 
 
 class Comparable(Rule):
@@ -439,8 +551,12 @@ class KnownScale(Rule):
 MUST_PASS = MustPass()
 RULES = (
     NoRegression(),
+    NewExamplesPass(),
     Comparable(),
     AggregateWorks(),
+    EnoughEvidence(),
+    CouldFall(),
+    SomethingPasses(),
     RuleOut(),
     MaxBroken(),
     KnownLabel(),

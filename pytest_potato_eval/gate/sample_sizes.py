@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,7 +11,7 @@ from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.gate.metric_scores import MetricScores, line_up_all
 from pytest_potato_eval.gate.pairing import Baseline
 from pytest_potato_eval.gate.scores import ExperimentResults, to_row
-from pytest_potato_eval.records import GatePolicy
+from pytest_potato_eval.records import Experiment
 
 _ASSUMED_PAIRS = 2000
 
@@ -36,7 +37,7 @@ def measured_needs(candidate: ExperimentResults, baseline: Baseline, drop: float
     if not gated:
         raise PotatoEvalError("the two runs have no gated metric in common to measure noise by.")
     return [
-        _need(scores, policy, drop, _comparisons(scores, gated))
+        _need(scores, candidate.experiment, drop, _comparisons(scores, gated))
         for scores in gated
         if scores.slice is None and scores.is_mean
     ]
@@ -49,8 +50,14 @@ def assumed_need(drop: float, flip_rate: float, metrics: int) -> Need:
     return Need(key="pass/fail", examples=stats.examples_needed(drop, series, comparisons=metrics))
 
 
-def _need(scores: MetricScores, policy: GatePolicy, drop: float, comparisons: int) -> Need:
-    series, confidence, correction = scores.series, policy.confidence, policy.correction
+def _need(scores: MetricScores, run: Experiment, drop: float, comparisons: int) -> Need:
+    """Like `detects`, it counts on every round that the run could take, and on its share of the rate."""
+    confidence, correction = run.policy.confidence, run.policy.correction
+    series = dataclasses.replace(
+        scores.series,
+        growth=max(run.max_repeats / run.repeats, 1),
+        share_at_last=run.share if scores.method.shares_rate else 1.0,
+    )
     draws = [cell.values for pair in scores.pairs for cell in (pair.entry.new, pair.entry.old) if cell]
     repeats = None
     if any(len(values) > 1 for values in draws):

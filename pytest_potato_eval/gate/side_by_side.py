@@ -159,10 +159,10 @@ def _figures(
             entry._replace(old=other.new, before=other.after, old_scores=other.new_scores)
             for entry, other in zip(own, best, strict=True)
         ]
-        series = dataclasses.replace(MetricScores(metric, policy, None, paired).series, gated=True)
-        (change,) = stats.compare(
-            [series], confidence=policy.confidence, seed=policy.seed, share=1 / comparisons
+        series = dataclasses.replace(
+            MetricScores(metric, policy, None, paired).series, gated=True, share=1 / comparisons
         )
+        (change,) = stats.compare([series], confidence=policy.confidence, seed=policy.seed)
         is_worse = change.significant and gain(metric, change.delta) < 0
         p_adjusted = min(1.0, change.p_adjusted * comparisons)
         figures.append(RunFigure(value, "worse" if is_worse else "unclear", p_adjusted))

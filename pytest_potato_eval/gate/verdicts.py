@@ -12,8 +12,13 @@ Outcome = Literal["regressed", "improved", "no_change", "new", "not_comparable",
 NEW_EXAMPLES = "new examples"
 """It ends the `slice` of a row that sets the added and edited examples against the baseline's examples."""
 
-TURNS_THAT_PASS, TURNS_THAT_MISS = "turns that pass", "turns that miss"
-"""The `slice` of a row that has a conversation's share of such turns. The second is where lower is better."""
+TURN_SLICES = TURNS_THAT_PASS, TURNS_THAT_MISS, MEAN_OF_TURNS = (
+    "turns that pass",
+    "turns that miss",
+    "mean of turns",
+)
+"""The `slice` of a row that has all of a conversation's turns. The second is for where lower is better, and
+the third for scores that have no `pass_at`."""
 
 
 class Violation(str):

@@ -44,6 +44,7 @@ class ReplyFacts(NamedTuple):
     model: str
     usage: Usage | None
     is_whole: bool
+    id: str = ""
 
 
 def may_be_for_a_model(method: str, path: str) -> bool:
@@ -75,7 +76,9 @@ def read_reply(body: str) -> ReplyFacts:
     whole = json_or_text(body)
     if isinstance(whole, dict):
         is_failed = _is_error(whole) or whole.get("status") in _UNFINISHED or whole.get("done") is False
-        return ReplyFacts(model_in(whole), usage_in(whole), not is_failed and not _ANSWERS.isdisjoint(whole))
+        return ReplyFacts(
+            model_in(whole), usage_in(whole), not is_failed and not _ANSWERS.isdisjoint(whole), _id_in(whole)
+        )
     lines = [line.removeprefix("data:").strip() for line in body.split("\n")]
     objects = (json_or_text(line) for line in lines if line.startswith("{"))
     found = whole if isinstance(whole, list) else list(objects)
@@ -90,7 +93,13 @@ def read_reply(body: str) -> ReplyFacts:
                 merged.update({key: value} if value else {})
     has_ended = "[DONE]" in lines or any(map(_is_last, events))
     is_whole = has_ended and len(events) == len(found) > 0 and not any(map(_is_error, events))
-    return ReplyFacts(model_in(merged), usage_in(merged) if has_ended else None, is_whole)
+    return ReplyFacts(model_in(merged), usage_in(merged) if has_ended else None, is_whole, _id_in(merged))
+
+
+def _id_in(reply: Mapping[str, Any]) -> str:
+    """A short hash of the reply's id, or "" if it has none. Gemini calls it `responseId`."""
+    name = reply.get("id") or reply.get("responseId")
+    return hashlib.sha256(ascii(name).encode()).hexdigest()[:12] if name else ""
 
 
 def _is_error(event: Mapping[str, Any]) -> bool:

@@ -117,6 +117,7 @@ class Watch:
             latency=round(recording.latency if recording else exchange.seconds, 6),
             replayed=recording is not None,
             draw=draw,
+            reply=reply.id,
         )
 
 

@@ -20,7 +20,7 @@ from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.pipeline.reuse import as_first_compared
 from pytest_potato_eval.pipeline.schedule import Plan
 from pytest_potato_eval.pipeline.suite_examples import Selection
-from pytest_potato_eval.records import FIXTURES, LIVE, PASSED, Experiment, new_experiment_id, now
+from pytest_potato_eval.records import FIXTURES, LIVE, MARKED, PASSED, Experiment, new_experiment_id, now
 from pytest_potato_eval.runner.provenance import provenance
 from pytest_potato_eval.runner.suite import Suite
 from pytest_potato_eval.text import warning
@@ -38,6 +38,7 @@ def plan_run(
     *,
     fixtures: Literal["fresh", "shared", ""] = "",
     no_rounds: str = "",
+    is_marked: bool = False,
 ) -> Plan:
     """Plan a run of `suite` on the selected examples.
 
@@ -77,6 +78,7 @@ def plan_run(
             **selection.provenance,
             **({"test": suite.target_digest} if suite.measures(PASSED) else {}),
             **({FIXTURES: fixtures} if fixtures else {}),
+            **({MARKED: True} if is_marked else {}),
             **({LIVE: True} if suite.live else {}),
         },
         metadata={**options.metadata, **({ASKED_BASELINES: list(suite.baselines)} if options.shard else {})},

@@ -5,10 +5,10 @@ from __future__ import annotations
 import dataclasses
 import threading
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from pytest_potato_eval.errors import PotatoEvalError
-from pytest_potato_eval.gate import Baseline, ExperimentResults, Verdict, aggregates, decide
+from pytest_potato_eval.gate import Baseline, ExperimentResults, Verdict, aggregates, decide, sharing_the_rate
 from pytest_potato_eval.gate.notes import narrowing
 from pytest_potato_eval.gate.scores import Row, to_row, with_named_scores
 from pytest_potato_eval.pipeline.baselines import load_baselines, stored_results
@@ -16,7 +16,7 @@ from pytest_potato_eval.pipeline.options import RunOptions
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.pipeline.reuse import earlier_trials, journal_of
 from pytest_potato_eval.pipeline.schedule import Plan, Reuse, Schedule
-from pytest_potato_eval.records import WRITTEN_BY, ExampleResult, Experiment, spending_of
+from pytest_potato_eval.records import MEASURES, WRITTEN_BY, ExampleResult, Experiment, spending_of
 from pytest_potato_eval.runner.journal import Spool
 from pytest_potato_eval.runner.provenance import FileHashes, LoadedModules
 from pytest_potato_eval.runner.work import Trials, Work
@@ -36,7 +36,7 @@ class Recorder:
     """
 
     def __init__(self, project: Project, plan: Plan, options: RunOptions) -> None:
-        self.plan = plan
+        self.plan, self.has_stopped = plan, False
         self._project, self._options = project, options
         self._earlier = earlier_trials(project, plan.experiment, options)
         self._journal = journal_of(project, plan.experiment)
@@ -106,21 +106,31 @@ class Recorder:
         with self._lock:
             self._problems += [problem] * (problem not in self._problems)
 
-    def finish(self, problems: Sequence[str] = ()) -> Verdict:
-        """Judge the run, save its experiment and tag it if it qualifies. Then call `close`.
-
-        `problems` are reasons, found by the caller, why the run cannot be trusted. They fail the gate.
-        """
+    def stop(self) -> None:
+        """Take no more trials. Calls still under way may fail as fixtures are torn down around them."""
         with self._lock:
-            self._is_open = False  # Calls still under way may fail as fixtures are torn down around them.
-        plan, ending = self.plan, self.schedule.ending()
-        problems = (*problems, *self._problems, *ending.problems)
-        seconds = round(time.perf_counter() - self._started, 3)
+            self._is_open = False
+        if not self.has_stopped:
+            self.has_stopped, self._seconds = True, round(time.perf_counter() - self._started, 3)
+
+    @staticmethod
+    def finish(recorders: Sequence[Recorder]) -> Iterator[Verdict]:
+        """Judge the runs of one command, save their experiments and tag those that qualify. Then `close`."""
+        for recorder in recorders:
+            recorder.stop()
+        runs = [(one.schedule.ending(), [*one.schedule.rows.values()], one._baselines) for one in recorders]
+        for recorder, ending in zip(recorders, sharing_the_rate(runs), strict=True):
+            yield recorder._finish(ending)
+
+    def _finish(self, ending: Experiment) -> Verdict:
+        plan, problems = self.plan, (*self._problems, *ending.problems)
         try:
             if self._failed_write:
                 raise self._failed_write
             verdict = self._verdict(
-                dataclasses.replace(ending, problems=(*plan.experiment.problems, *problems), duration=seconds)
+                dataclasses.replace(
+                    ending, problems=(*plan.experiment.problems, *problems), duration=self._seconds
+                )
             )
         except OSError as error:
             raise PotatoEvalError(
@@ -181,7 +191,11 @@ class Recorder:
         store, rows, tag = self._project.store, self.schedule.rows, self._options.tag
         # A resumed suite that had finished, and has taken nothing more, is not saved a second time.
         saved = None if self._has_new_trials or experiment.problems else self._earlier.finished
-        if saved and (saved.repeats, saved.example_count) == (experiment.repeats, len(rows)):
+        if saved and (saved.repeats, saved.example_count, saved.share) == (
+            experiment.repeats,
+            len(rows),
+            experiment.share,
+        ):
             verdict = decide(stored_results(store, saved), self._baselines, [*rows.values()])
             return _tagged(store, verdict, self._baselines, tag)
 
@@ -243,5 +257,16 @@ def _tagged(store: Store, verdict: Verdict, baselines: Sequence[Baseline], tag: 
             for old in baselines
             if old.ref == tag and len(old.chosen) < len(old.rows)
         ]
+        if _is_at_its_worst(verdict):
+            warnings.append(
+                warning(
+                    f"nothing can fall from {tag}, so a run that is compared with it will be inconclusive."
+                )
+            )
         return dataclasses.replace(verdict, tagged=tag, notes=(*verdict.notes, *warnings, *advice))
     return dataclasses.replace(verdict, notes=(*verdict.notes, Caution(f"Not tagged {tag!r}: {reason}.")))
+
+
+def _is_at_its_worst(verdict: Verdict) -> bool:
+    gated = [m for m in verdict.metrics if m.spec.gate and m.spec.evaluator not in MEASURES and m.scored]
+    return bool(gated) and all(m.run_mean == (0 if m.spec.higher_is_better else 1) for m in gated)

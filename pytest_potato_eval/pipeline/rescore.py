@@ -51,7 +51,7 @@ def rescore(source: Experiment, options: RunOptions, project: Project, suite: Su
         take_rounds(project, suite, recorder, examples)
         if plan.experiment.baselines and recorder.schedule.is_unclear():
             recorder.fail("the verdict needs more repeats than are stored, so run the suite again")
-        return recorder.finish()
+        return next(Recorder.finish([recorder]))
     finally:
         Recorder.close([recorder])
 
@@ -89,6 +89,7 @@ def _plan(
         planned,
         baselines=tuple(baseline for baseline in planned.baselines if baseline not in same),
         max_repeats=source.max_repeats,
+        share=source.share,
         suite_digest=digest([RESCORED, source.id, planned.suite_digest]),
         planned_count=source.planned_count,
         problems=source.problems,

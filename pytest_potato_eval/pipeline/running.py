@@ -19,13 +19,16 @@ from pytest_potato_eval.runner.rescoring import SideEffect, side_effects_in
 from pytest_potato_eval.runner.runner import Runner
 from pytest_potato_eval.runner.suite import Suite
 
+Progress = Callable[[str, int], contextlib.AbstractContextManager[Callable[[], None]]]
+"""Takes a suite's name and its number of examples, and gives a function to call after each."""
+
 
 class RunInterrupted(KeyboardInterrupt):
-    """Raised on Ctrl-C, once the results so far are saved. `verdict` is that of the incomplete run."""
+    """Raised on Ctrl-C, once the results so far are saved. The last of `verdicts` is incomplete."""
 
-    def __init__(self, verdict: Verdict) -> None:
+    def __init__(self, verdicts: list[Verdict]) -> None:
         super().__init__()
-        self.verdict = verdict
+        self.verdicts = verdicts
 
 
 class SuiteRun:
@@ -36,36 +39,40 @@ class SuiteRun:
     """
 
     def __init__(self, project: Project, suite: Suite, options: RunOptions) -> None:
-        self._project, self._suite, self._closes_itself = project, suite, True
+        self._project, self._suite = project, suite
         selection = select_examples(project, suite, options)
         self._examples = {example.id: example for example in selection.examples}
         self.plan = plan_run(project, suite, selection, options)
         self._recorder = Recorder(project, self.plan, options)
 
-    @staticmethod
-    @contextlib.contextmanager
-    def together(runs: Sequence[SuiteRun]) -> Iterator[None]:
-        """Within this block a finished run keeps its journal, in case a later one does not finish."""
-        for run in runs:
-            run._closes_itself = False
-        try:
-            yield
-        finally:
-            Recorder.close([run._recorder for run in runs])
-
     def run(self, on_result: Callable[[], None] = lambda: None) -> Verdict:
         """Run, save and judge. `on_result` is called after each example, perhaps from another thread."""
-        recorder = self._recorder
+        return SuiteRun.run_all([self], lambda name, count: contextlib.nullcontext(on_result))[0]
+
+    @staticmethod
+    def run_all(runs: Sequence[SuiteRun], progress: Progress) -> list[Verdict]:
+        """Run one command's suites in turn. They are judged at the end, as they share a false-alarm rate."""
+        started: list[Recorder] = []
         try:
-            recorder.start()
-            try:
-                take_rounds(self._project, self._suite, recorder, self._examples, on_result)
-            except KeyboardInterrupt:
-                raise RunInterrupted(recorder.finish()) from None
-            return recorder.finish()
+            for run in runs:
+                recorder, plan = run._recorder, run.plan.among(other.plan for other in runs)
+                recorder.plan = plan
+                recorder.start()
+                started.append(recorder)
+                with progress(plan.experiment.suite, len(plan.order)) as advance:
+                    take_rounds(run._project, run._suite, recorder, run._examples, advance)
+                recorder.stop()
+        except KeyboardInterrupt:
+            if not started:
+                raise
+            raise RunInterrupted(list(Recorder.finish(started))) from None
+        except Exception:  # The suites that had ended are still saved.
+            list(Recorder.finish([recorder for recorder in started if recorder.has_stopped]))
+            raise
+        else:
+            return list(Recorder.finish(started))
         finally:
-            if self._closes_itself:
-                Recorder.close([recorder])
+            Recorder.close([run._recorder for run in runs])
 
 
 def take_rounds(

@@ -56,6 +56,11 @@ class Plan:
     def with_notes(self, notes: Iterable[str]) -> Plan:
         return dataclasses.replace(self, notes=[*self.notes, *notes])
 
+    def among(self, plans: Iterable[Plan]) -> Plan:
+        """The plan as one of a command's. Any of them may yet move, so an early look has an even share."""
+        count = sum(bool(plan.experiment.baselines) for plan in plans) if self.experiment.baselines else 1
+        return dataclasses.replace(self, experiment=dataclasses.replace(self.experiment, share=1 / count))
+
 
 class Schedule:
     """The state of one run. Its caller keeps threads apart, except in `budget`, which any may use."""

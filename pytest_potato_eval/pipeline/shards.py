@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from pytest_potato_eval.errors import NotFoundError, PotatoEvalError
-from pytest_potato_eval.gate import ExperimentResults, Verdict
+from pytest_potato_eval.gate import ExperimentResults, Verdict, sharing_the_rate
 from pytest_potato_eval.gate.scores import to_row
 from pytest_potato_eval.pipeline.baselines import load_baselines, resolve_baselines, stored_results
 from pytest_potato_eval.pipeline.options import RunOptions
@@ -43,14 +43,18 @@ def merge(store: Store, shards: Sequence[ExperimentResults], options: RunOptions
     for shard in shards:
         suites.setdefault(shard.experiment.suite, []).append(shard)
     joined = [_join(store, parts, options) for parts in suites.values()]
-    verdicts = []
-    for run in joined:
-        experiment = run.experiment
-        rows = [to_row(result, experiment.policy) for result in run.results()]
-        verdicts.append(
-            conclude(store, run, rows, load_baselines(store, experiment, experiment.baselines), options.tag)
+    runs = [
+        (
+            run.experiment,
+            [to_row(result, run.experiment.policy) for result in run.results()],
+            load_baselines(store, run.experiment, run.experiment.baselines),
         )
-    return verdicts
+        for run in joined
+    ]
+    return [
+        conclude(store, dataclasses.replace(run, experiment=experiment), rows, baselines, options.tag)
+        for run, experiment, (_, rows, baselines) in zip(joined, sharing_the_rate(runs), runs, strict=True)
+    ]
 
 
 def _join(store: Store, shards: Sequence[ExperimentResults], options: RunOptions) -> ExperimentResults:
@@ -64,6 +68,7 @@ def _join(store: Store, shards: Sequence[ExperimentResults], options: RunOptions
         id=new_experiment_id(),
         created_at=now(),
         shard=None,
+        share=1.0,
         baselines=_baselines(store, parts, options),
         planned_count=sum(part.planned_count for part in parts),
         problems=tuple(problem for part in parts for problem in part.problems),

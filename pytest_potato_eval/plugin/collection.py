@@ -133,6 +133,8 @@ class Collection:
         ]:
             self._config.hook.pytest_deselected(items=left)
         self.jobs = list(jobs.values())
+        for job in self.jobs:
+            job.plan = job.plan.among(other.plan for other in self.jobs)
         return [
             item for entry in order for item in (jobs[entry].slots if isinstance(entry, tuple) else [entry])
         ]

@@ -94,7 +94,9 @@ class Controller:
             if self._collection_errors:
                 count = plural(self._collection_errors, "collection error")
                 problems.append(f"pytest had {count}, so some suites may not have run")
-            verdict = recorder.finish(problems)
+            for problem in problems:
+                recorder.fail(problem)
+        for suite, verdict in zip(self._recorders, Recorder.finish([*self._recorders.values()]), strict=True):
             self._verdicts.append(verdict)
             report_gate(session, verdict, self._places[suite], items[suite])
         fold_repeated_errors(self._config)

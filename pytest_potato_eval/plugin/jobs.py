@@ -107,6 +107,7 @@ class Job:
             known_suites,
             fixtures=("fresh" if is_fresh else "shared") if has_fixtures and not definition.cases else "",
             no_rounds=_obstacle_to_rounds([item for item, _ in members]) if definition.cases else "",
+            is_marked=definition.test_is_target,
         )
         self.plan = dataclasses.replace(
             plan,

@@ -5,6 +5,7 @@ from pytest_potato_eval.records.experiments import (
     FIXTURES,
     INLINE,
     LIVE,
+    MARKED,
     MEASURES,
     PASSED,
     RESCORED,

@@ -41,6 +41,9 @@ EARLIER, CURRENT = READINGS = ("earlier", "current")
 FIXTURES = "fixtures"
 """The key in a run's provenance that says whether an example's repeats had "fresh" or "shared" fixtures."""
 
+MARKED = "marked"
+"""The key in a run's provenance that says that its target was a marked test."""
+
 WRITTEN_BY = "potato_eval"
 """The key in an experiment's provenance that holds the version of this package that wrote it."""
 
@@ -127,6 +130,9 @@ class GatePolicy:
     strict: bool = False
     rule_out: float | None = field(default=None, metadata=_ADDED)
     max_broken: int | None = field(default=None, metadata=_ADDED)
+    resample: str | None = field(default=None, metadata=_ADDED)
+    new_examples: str | None = field(default=None, metadata=_ADDED)
+    """Where these two are None, the default depends on the baseline. `gate.method` has it."""
     must_pass_at_least: int | None = field(default=None, metadata=_ADDED)
     must_pass_may_miss: int = field(default=0, metadata=_ADDED)
     """How many repeats a must_pass example may fail, which follows from the last setting and the repeats."""
@@ -167,6 +173,8 @@ class Experiment:
     repeats: int = 1
     max_repeats: int = field(default=0, metadata=_ADDED)
     """With `repeats: auto`, the most rounds that the run could take. `repeats` is then how many it took."""
+    share: float = field(default=1.0, metadata=_ADDED)
+    """Its part of its command's false-alarm rate. Until all the suites end, the least that it may get."""
     splits: tuple[str, ...] = ()
     filters: tuple[str, ...] = ()
     shard: tuple[int, int] | None = None

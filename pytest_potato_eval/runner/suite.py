@@ -64,7 +64,8 @@ class Suite:
     def watches_calls(self) -> bool:
         """Whether some setting needs to see the model calls. Otherwise the HTTP clients are not touched."""
         settings = (self.replay, self.live, self.max_cost, self.rate_limit, self.retries, self.is_in_matrix)
-        return any(settings) or any(map(self.measures, MEASURES))
+        # With repeats, the calls show which of them a cache answered.
+        return any(settings) or self.most_repeats > 1 or any(map(self.measures, MEASURES))
 
     @functools.cached_property
     def counts_asserts(self) -> bool:

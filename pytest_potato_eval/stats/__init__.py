@@ -4,4 +4,11 @@ from pytest_potato_eval.stats.closed_forms import mean_interval, pass_hat_k, wil
 from pytest_potato_eval.stats.comparison import Change, compare
 from pytest_potato_eval.stats.power_analysis import Exclusion, examples_needed, exclusion, repeats_needed
 from pytest_potato_eval.stats.sample import Series
-from pytest_potato_eval.stats.sequential import DropDetector, early_stop_alpha, is_calm, share_of_look
+from pytest_potato_eval.stats.sequential import (
+    DropDetector,
+    early_stop_alpha,
+    is_calm,
+    share_of_look,
+    share_of_suite,
+)
+from pytest_potato_eval.stats.shuffle import Unit

@@ -1,6 +1,7 @@
 """The gate's rule: which of a suite's changes are more than noise.
 
-Each change is tested by the paired percentile bootstrap (Efron, 1979; Koehn, 2004, for paired system scores).
+Each change is tested by `shuffle`, and has an interval from the paired percentile bootstrap (Efron, 1979;
+Koehn, 2004, for paired system scores). Where a series has no draws to shuffle, the bootstrap is its test too.
 The p-values are then adjusted for their number, so that a suite as a whole rarely fails on noise.
 """
 
@@ -8,8 +9,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from pytest_potato_eval.stats.closed_forms import alpha_of, t_p_value
 from pytest_potato_eval.stats.draws import ROUND, Draws, Floats, resampled_sums
 from pytest_potato_eval.stats.power_analysis import detectable_drop
 from pytest_potato_eval.stats.sample import RELATIVE_DUST, Sample, Series, least_sign_test_p
+from pytest_potato_eval.stats.shuffle import Unit, pooled_noise, shuffle_test
 
 _CORRECTIONS = ("joint", "holm", "none")
 _TAIL_RESAMPLES = 10  # A threshold is resolved when this many resamples are expected beyond it.
@@ -40,12 +43,14 @@ class Change:
         delta: The candidate's mean less the baseline's, or the same of a whole-run statistic.
         ci_low: The lower end of its interval.
         ci_high: The upper end.
-        standard_error: That of `delta`, from the resamples.
-        p_value: The bootstrap's two-sided p-value.
+        standard_error: That of `delta`, were the examples drawn again.
+        p_value: The two-sided p-value.
         p_adjusted: The p-value after the guards and the correction.
         noise_p: The two-sided p-value against the noise within examples alone.
+        could_fail: Whether enough moved for it to be a test at all (Tarone, 1990).
         could_fail_later: Whether anything moved, on enough units that more repeats could make it significant.
         excludes_zero: Whether the interval does.
+        share_needed: The least share of the false-alarm rate at which it is significant. It may be infinite.
         significant: Whether the change, in either direction, is more than noise.
         detectable_drop: The smallest drop that would be caught 80% of the time, or None if none would.
     """
@@ -57,46 +62,59 @@ class Change:
     p_value: float
     p_adjusted: float
     noise_p: float
+    could_fail: bool
     could_fail_later: bool
     excludes_zero: bool
+    share_needed: float
     significant: bool
     detectable_drop: float | None
 
 
-def compare(
-    series: Sequence[Series],
-    *,
-    confidence: float = 0.95,
-    correction: str = "joint",
-    seed: int = 0,
-    share: float = 1.0,
-    noise_left: Sequence[float] | None = None,
-) -> list[Change]:
-    """Judge each series, in the order given.
+class _Shuffle(NamedTuple):
+    """The p-value, that against the noise within units alone, and the least that any deal could give."""
 
-    `share` is the part of the false-alarm budget that this look at the data may spend. `noise_left` is, for
-    each series, the part of its noise that would be left after all the rounds that the run may still take.
-    """
+    p_value: float
+    noise_p: float
+    least: float
+
+
+@dataclass(frozen=True)
+class _Test:
+    """One comparison before the correction. `guarded` is the p-value that the correction starts from."""
+
+    interval: Resampled
+    p_value: float
+    guarded: float
+    noise_p: float
+    has_direction: bool
+    could_fail_later: bool
+
+
+def compare(
+    series: Sequence[Series], *, confidence: float = 0.95, correction: str = "joint", seed: int = 0
+) -> list[Change]:
+    """Judge each series, in the order given."""
     if correction not in _CORRECTIONS:
         raise PotatoEvalError(f"Unknown correction {correction!r}.{did_you_mean(correction, _CORRECTIONS)}")
     alpha, is_joint = alpha_of(confidence), correction == "joint"
     samples = [Sample.of(one) for one in series]
+    shuffled = [None if one.series.draws is None else _shuffled(one, one.series.draws) for one in samples]
+    could_fail = [
+        (own is not None and own.least <= alpha) or (_is_bootstrapped(sample) and _could_fail(sample, alpha))
+        for sample, own in zip(samples, shuffled, strict=True)
+    ]
     corrected = [index for index, one in enumerate(series) if one.gated and correction != "none"]
-    family = [index for index in corrected if not is_joint or _could_fail(samples[index], alpha)]
+    family = [index for index in corrected if not is_joint or could_fail[index]]
     # The strictest threshold that each series may have to meet. One that has not moved would join the family.
     levels = [alpha / len({*family, index}) if index in corrected else alpha for index in range(len(series))]
-    estimates = [
-        _estimate(sample, alpha, level * share, seed) for sample, level in zip(samples, levels, strict=True)
+    tests = [
+        _test(sample, own, alpha, level, correction if sample.series.gated else "none", seed)
+        for sample, own, level in zip(samples, shuffled, levels, strict=True)
     ]
-    p_values = [max(found.p_value, _floor(sample)) for found, sample in zip(estimates, samples, strict=True)]
-    guarded = [index for index, one in enumerate(series) if one.gated and (index in corrected or share < 1)]
-    adjusted = {
-        index: _guarded_p(samples[index], estimates[index], p_values[index], alpha, is_joint or share < 1)
-        for index in guarded
-    }
-    raw = [adjusted[index] for index in family]
+    adjusted, raw = [test.guarded for test in tests], [tests[index].guarded for index in family]
     angles = _angles_between([samples[index] for index in family]) if is_joint and len(family) > 1 else None
-    adjusted.update(zip(family, holm(raw) if angles is None else _joint(raw, angles), strict=True))
+    for index, p_value in zip(family, holm(raw) if angles is None else _joint(raw, angles), strict=True):
+        adjusted[index] = p_value
     if angles is not None:
         gaps = [float(angles[row, :row].min()) for row in range(1, len(family))]
         count = _effective_count(alpha / len(family), gaps)
@@ -105,36 +123,83 @@ def compare(
         ]
 
     changes = []
-    for index, (sample, estimate) in enumerate(zip(samples, estimates, strict=True)):
-        excludes_zero = estimate.low > 0 or estimate.high < 0
-        threshold = alpha * share if sample.series.gated else alpha
-        could_fail = index in family or index not in corrected
+    for index, (sample, test) in enumerate(zip(samples, tests, strict=True)):
+        one, interval = sample.series, test.interval
+        is_a_test = test.has_direction and (index in family or index not in corrected)
+        share_needed = adjusted[index] / alpha if is_a_test else math.inf
         changes.append(
             Change(
                 delta=sample.mean * sample.scale,
-                ci_low=estimate.low,
-                ci_high=estimate.high,
-                standard_error=estimate.standard_error,
-                p_value=p_values[index],
-                p_adjusted=adjusted.get(index, p_values[index]),
-                noise_p=_noise_p(sample, p_values[index]),
-                could_fail_later=bool(sample.differences.any() or sample.mean) and _floor(sample) <= alpha,
-                excludes_zero=excludes_zero,
-                significant=excludes_zero and could_fail and adjusted.get(index, _floor(sample)) <= threshold,
+                ci_low=interval.low,
+                ci_high=interval.high,
+                standard_error=interval.standard_error,
+                p_value=test.p_value,
+                p_adjusted=adjusted[index],
+                noise_p=test.noise_p,
+                could_fail=could_fail[index],
+                could_fail_later=test.could_fail_later,
+                excludes_zero=interval.excludes_zero,
+                share_needed=share_needed,
+                significant=share_needed <= (one.share if one.gated else 1) * (1 + 1e-9),
                 detectable_drop=detectable_drop(
                     sample,
-                    levels[index],
-                    t_test=index in guarded and (is_joint or sample.needs_t_test),
-                    error=estimate.standard_error,
-                    noise_left=noise_left[index] if noise_left else 1.0,
+                    levels[index] * one.share_at_last,
+                    t_test=one.draws is not None
+                    or (
+                        one.gated
+                        and (index in corrected or one.share < 1)
+                        and (is_joint or sample.needs_t_test)
+                    ),
+                    error=interval.standard_error,
                 ),
             )
         )
     return changes
 
 
+def _is_bootstrapped(sample: Sample) -> bool:
+    """A percentile rests on so few examples that no shuffle may move it, even where every score has."""
+    return sample.series.draws is None or sample.series.whole_run is not None
+
+
+def _shuffled(sample: Sample, draws: Sequence[Unit]) -> _Shuffle:
+    tests = [shuffle_test(draws)]
+    if sample.series.of_examples:
+        tests.append(shuffle_test(Unit([0.0], [total]) for total in sample.totals.tolist()))
+    p_values = [test.of_fall if sample.mean < 0 else test.of_rise if sample.mean else 1.0 for test in tests]
+    return _Shuffle(max(p_values), p_values[0], max(test.least for test in tests))
+
+
+def _test(
+    sample: Sample, shuffled: _Shuffle | None, alpha: float, level: float, correction: str, seed: int
+) -> _Test:
+    series, has_moved = sample.series, bool(sample.differences.any() or sample.mean)
+    if shuffled and not _is_bootstrapped(sample):
+        draws = series.repeated_draws
+        if draws is None:
+            interval = _bootstrap(sample, alpha=alpha, rounds=_rounds(alpha), seed=seed)
+        else:
+            interval = _pooled_bootstrap(sample, draws, alpha=alpha, seed=seed)
+        p_value = shuffled.p_value
+        return _Test(interval, p_value, p_value, shuffled.noise_p, bool(sample.mean), has_moved)
+    interval = _estimate(sample, alpha, level * series.share, seed)
+    p_value = guarded = max(interval.p_value, _floor(sample))
+    if correction != "none" or (series.gated and series.share < 1):
+        guarded = _guarded_p(sample, interval, p_value, alpha, correction == "joint" or series.share < 1)
+    could_fail_later = has_moved and _floor(sample) <= alpha
+    test = _Test(
+        interval, p_value, guarded, _noise_p(sample, p_value), interval.excludes_zero, could_fail_later
+    )
+    if shuffled is None:
+        return test
+    noise_p = min(test.noise_p, shuffled.noise_p) if series.noise is None else shuffled.noise_p
+    if shuffled.p_value < guarded:
+        return _Test(interval, shuffled.p_value, shuffled.p_value, noise_p, bool(sample.mean), has_moved)
+    return replace(test, noise_p=min(noise_p, guarded), could_fail_later=has_moved)
+
+
 def _could_fail(sample: Sample, alpha: float) -> bool:
-    """Whether enough of its units moved for it to be a test at all (Tarone, 1990)."""
+    """Whether enough of its units moved for the bootstrap to be a test."""
     moved = int(np.count_nonzero(sample.totals))
     if _floor(sample) > alpha:
         return False
@@ -177,7 +242,7 @@ def _guarded_p(sample: Sample, estimate: Resampled, p_value: float, alpha: float
     """
     if not sample.needs_t_test and (not always or p_value > alpha):
         return p_value
-    if always and sample.series.is_lopsided:
+    if always and sample.series.repeats[0] != sample.series.repeats[1]:
         p_value = max(p_value, _noise_p(sample, 0.0))
     whole_run = sample.series.whole_run
     if sample.units < 2 or not whole_run:
@@ -211,6 +276,10 @@ class Resampled:
     standard_error: float
     resamples: int
 
+    @property
+    def excludes_zero(self) -> bool:
+        return self.low > 0 or self.high < 0
+
 
 def _bootstrap(sample: Sample, *, alpha: float, rounds: int, seed: int) -> Resampled:
     """The interval and the two-sided p-value, which is at most `alpha` just when the interval excludes 0.
@@ -218,6 +287,20 @@ def _bootstrap(sample: Sample, *, alpha: float, rounds: int, seed: int) -> Resam
     Both count the observed data as one more resample (Davison and Hinkley, 1997), so p is never 0.
     """
     means = np.concatenate([_resampled_means(sample, (seed, number)) for number in range(rounds)])
+    return _summed_up(sample, means, alpha)
+
+
+def _pooled_bootstrap(sample: Sample, draws: Sequence[Unit], *, alpha: float, seed: int) -> Resampled:
+    """The interval of the change on these very examples, which only the app's randomness leaves in doubt."""
+    noise = np.concatenate([pooled_noise(draws, (seed, number)) for number in range(_rounds(alpha))])
+    means = sample.mean - noise / len(sample.differences) / sample.scale
+    if sample.series.span == 1 and np.abs(sample.differences).max() <= 1:
+        means = means.clip(-1 / sample.scale, 1 / sample.scale)
+    error = sample.standard_error * math.sqrt(1 - 1 / sample.units) if sample.units > 1 else 0.0
+    return replace(_summed_up(sample, means, alpha), standard_error=error * sample.scale)
+
+
+def _summed_up(sample: Sample, means: Floats, alpha: float) -> Resampled:
     means[np.abs(means) <= RELATIVE_DUST] = 0.0
     means.sort()
     tail = min(int(np.count_nonzero(means <= 0)), int(np.count_nonzero(means >= 0)))

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 
+DUST = 1e-10  # A difference this small is rounding, as when the same repeats are averaged in another order.
 ROUND = 10_000  # Resamples are drawn this many at a time, which bounds memory.
 _UNITS_PER_SHUFFLE = 32
 _MOST_SHUFFLES = 40

@@ -15,6 +15,7 @@ import numpy as np
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.stats.closed_forms import MANY_UNITS, alpha_of, normal_critical, t_critical
 from pytest_potato_eval.stats.sample import Sample, Series, least_sign_test_p
+from pytest_potato_eval.stats.shuffle import TIE_WEIGHT, variance_within
 from pytest_potato_eval.stats.whole_run import OfLabels, OfSums, Percentile
 
 _Z_POWER = NormalDist().inv_cdf(0.8)
@@ -36,9 +37,14 @@ class _Design:
     level: float  # The p-value to reach.
     t_test: bool
     subgroup: bool
+    repeats: (
+        tuple[float, float] | None
+    )  # The draws that the shuffle test deals out, if repeats are its noise.
 
     @classmethod
     def of(cls, sample: Sample, level: float, *, t_test: bool) -> _Design:
+        """The comparison as it would be after all the rounds that its run may take."""
+        series = sample.series
         worth = len(sample.differences) ** 2 / float(np.square(sample.sizes).sum())
         error = sample.standard_error if sample.units > 1 else 0.0
         step = sample.series.span / sample.scale if _falls_in_steps(sample) else 0.0
@@ -46,7 +52,18 @@ class _Design:
         if abs(sample.mean) > normal_critical(level) * error:
             # The spread that a real change brought with it is not noise.
             noise = max(0.0, noise - _step_variance(abs(sample.mean), step) / (1 - 1 / max(2, worth)))
-        return cls(sample.units, worth / sample.units, noise, step, level, t_test, sample.series.subgroup)
+        noise *= _noise_left(series)
+        repeats = series.repeats[0], series.repeats[1] * series.growth
+        is_shuffled = series.draws is not None and not series.of_examples
+        if (
+            is_shuffled
+            and not series.whole_run
+            and (within := variance_within(series.draws or ())) is not None
+        ):
+            per_unit = sample.units * worth / len(sample.differences) ** 2  # A cluster's draws are totals.
+            noise = within / sample.scale**2 * per_unit * (1 / repeats[0] + 1 / repeats[1])
+        shape = sample.units, worth / sample.units
+        return cls(*shape, noise, step, level, t_test, series.subgroup, repeats if is_shuffled else None)
 
     def catches(self, drop: float) -> bool:
         """Whether the run at the 20th percentile of luck is still significant.
@@ -54,6 +71,8 @@ class _Design:
         This is the normal power equation for paired data (Connor, 1987) with the first skewness
         term of its expansion (Hall, 1992), which matters when a handful of flips is all the variance.
         """
+        if self.repeats and sum(self.repeats) > 2:
+            return self._shuffle_catches(drop, *self.repeats)
         if self.units < 2 or (self.subgroup and least_sign_test_p(self.units) > self.level):
             return False
         worth = self.units * self.evenness
@@ -72,19 +91,39 @@ class _Design:
             needed = max(needed, (t * spread + _Z_POWER * math.sqrt(1 + t * t / (2 * self.units))) * error)
         return drop >= needed
 
+    def _shuffle_catches(self, drop: float, before: float, after: float) -> bool:
+        """The same equation, where the spread of a drop counts only as far as the shuffle deals it out.
 
-def detectable_drop(
-    sample: Sample, level: float, *, t_test: bool, error: float = 0.0, noise_left: float = 1.0
-) -> float | None:
+        Even with no noise, enough units must fall for the run's own deal to be a rare one.
+        """
+        deals = math.lgamma(before + after + 1) - math.lgamma(before + 1) - math.lgamma(after + 1)
+        fewest, worth = math.ceil(math.log(2 * TIE_WEIGHT / self.level) / deals), self.units * self.evenness
+        if self.units < fewest:
+            return False
+        step = max(self.step, drop)
+        # A Poisson count reaches `fewest` 80% of the time from this mean (Wilson and Hilferty, 1931).
+        mean_needed = fewest * (1 - 1 / (9 * fewest) + _Z_POWER / 3 / math.sqrt(fewest)) ** 3
+        if drop / step < min(mean_needed / self.units, 1):
+            return False
+        dealt = math.sqrt((self.noise + drop * step / (before + after - 1)) / worth)
+        error = math.sqrt((self.noise + _step_variance(drop, step)) / worth)
+        return drop >= normal_critical(self.level) * dealt + _Z_POWER * error
+
+
+def _noise_left(series: Series) -> float:
+    """The part of the noise that would be left after all the rounds that the run may take."""
+    before, after = series.repeats
+    return (1 / before + 1 / after / series.growth) / (1 / before + 1 / after)
+
+
+def detectable_drop(sample: Sample, level: float, *, t_test: bool, error: float = 0.0) -> float | None:
     """The smallest drop that would reach the p-value `level` 80% of the time, if there is one.
 
-    `error` is the bootstrap's standard error, which only a whole-run statistic needs. `noise_left` is the
-    part of the noise that more rounds would leave.
+    `error` is the bootstrap's standard error, which only a whole-run statistic needs.
     """
     design = _Design.of(sample, level, t_test=t_test)
     if sample.series.whole_run:
-        return _whole_run_drop(sample, design, error * math.sqrt(noise_left))
-    design = replace(design, noise=design.noise * noise_left)
+        return _whole_run_drop(sample, design, error * math.sqrt(_noise_left(sample.series)))
     span = sample.series.span
     bounded = design.step and np.abs(sample.differences).max() <= span
     largest = design.step if bounded else 1e6
@@ -180,20 +219,24 @@ def repeats_needed(
 ) -> int | None:
     """How many repeats of these examples, in both runs, would catch `drop` 80% of the time.
 
-    `scores` has a list of repeat scores for each example of each run behind `series`. Repeats shrink
-    only the variance within examples (Miller, 2024), so None means that more examples are needed.
+    `scores` has a list of repeat scores for each example of each run behind `series`. Repeats shrink only
+    the variance within examples (Miller, 2024), so None means that more examples are needed.
     """
-    sample, design = _planned(drop, series, confidence, correction, comparisons)
+    sample, design = _planned(drop, replace(series, growth=1), confidence, correction, comparisons)
     variances = [np.var(np.divide(one, sample.scale), ddof=1) for one in scores if len(one) > 1]
     if not variances:
         raise PotatoEvalError("To tell what repeats would gain, first run the suite with 2 or more repeats.")
     # What one repeat in each of two runs adds to the variance of a unit.
     within = 2 * float(np.mean(variances)) * design.units * design.evenness / len(sample.differences)
     between = max(0.0, design.noise - within * float(np.mean([1 / len(one) for one in scores if len(one)])))
-    return _fewest(
-        lambda count: replace(design, noise=between + within / count).catches(drop / sample.scale),
-        _MOST_REPEATS,
-    )
+    if design.repeats:
+        within, between = 2 * design.noise / sum(1 / count for count in design.repeats), 0.0
+
+    def catches(count: int) -> bool:
+        repeats = design.repeats and (count, count)
+        return replace(design, noise=between + within / count, repeats=repeats).catches(drop / sample.scale)
+
+    return _fewest(catches, _MOST_REPEATS)
 
 
 def _planned(
@@ -205,10 +248,9 @@ def _planned(
     if sample.units < 2:
         raise PotatoEvalError("Noise cannot be measured from fewer than 2 paired examples or clusters.")
     corrected = series.gated and correction != "none"
-    level = alpha_of(confidence) / (max(1, comparisons) if corrected else 1)
-    return sample, _Design.of(
-        sample, level, t_test=corrected and (correction == "joint" or sample.needs_t_test)
-    )
+    level = alpha_of(confidence) * series.share_at_last / (max(1, comparisons) if corrected else 1)
+    t_test = series.draws is not None or (corrected and (correction == "joint" or sample.needs_t_test))
+    return sample, _Design.of(sample, level, t_test=t_test)
 
 
 def _falls_in_steps(sample: Sample) -> bool:

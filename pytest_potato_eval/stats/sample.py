@@ -11,15 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pytest_potato_eval.errors import PotatoEvalError
-from pytest_potato_eval.stats.draws import Floats
+from pytest_potato_eval.stats.draws import DUST, Floats
+from pytest_potato_eval.stats.shuffle import Unit
 
 if TYPE_CHECKING:
     from pytest_potato_eval.stats.whole_run import PairedRounds
 
 
-# A difference this small is rounding, as when the same repeats are averaged in another order.
-DUST = 1e-10
-# So is a mean this small beside the largest difference, as with 0.1 + 0.2 - 0.3.
+# A mean this small beside the largest difference is rounding, as with 0.1 + 0.2 - 0.3.
 RELATIVE_DUST = 1e-11
 
 
@@ -36,7 +35,12 @@ class Series:
         ids: The examples' ids, by which two comparisons are found to move together.
         noise: The variance of each difference if nothing had changed, from that example's repeats in both
             runs.
-        is_lopsided: Whether the two runs have different numbers of repeats.
+        repeats: How many draws an example has in the baseline and now, on average.
+        draws: What the shuffle test deals out. Without them, the bootstrap and the t-test decide.
+        of_examples: Whether the change must also stand when only each unit's two means are swapped.
+        share: The part of the false-alarm rate that this look at the comparison may spend.
+        share_at_last: The part that the last look would have, and `growth` how many times as many repeats the
+            run would then have taken. Only estimates of power use them.
         whole_run: What to compare in place of the mean. `differences` are then those of its influences.
     """
 
@@ -47,8 +51,18 @@ class Series:
     span: float = 1.0
     ids: Sequence[str] | None = None
     noise: Sequence[float] | None = None
-    is_lopsided: bool = False
+    repeats: tuple[float, float] = (1, 1)
+    draws: Sequence[Unit] | None = None
+    of_examples: bool = False
+    share: float = 1.0
+    share_at_last: float = 1.0
+    growth: float = 1.0
     whole_run: PairedRounds | None = None
+
+    @property
+    def repeated_draws(self) -> Sequence[Unit] | None:
+        """The draws, where it is repeats that say how large the noise is."""
+        return self.draws if not self.of_examples and self.repeats != (1, 1) else None
 
     @property
     def names(self) -> Sequence[Hashable]:

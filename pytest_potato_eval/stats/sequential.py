@@ -14,7 +14,7 @@ from collections.abc import Sequence
 
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.stats.closed_forms import alpha_of
-from pytest_potato_eval.stats.sample import DUST
+from pytest_potato_eval.stats.draws import DUST
 
 # Each gambler stakes a fixed share of their wealth. The bold win fast on a collapse, the timid on a
 # small drop in much noise. None stakes everything, so one improved example ruins nobody.
@@ -90,3 +90,14 @@ def is_calm(drop_p_values: Sequence[float], rounds: int, alpha: float) -> bool:
     """
     pooled = 1 - (1 - min(drop_p_values, default=1.0)) ** max(len(drop_p_values), 1)
     return pooled > max(_CALM_AFTER_ONE_ROUND / rounds, alpha)
+
+
+def share_of_suite(needs: Sequence[float]) -> float:
+    """The part of the false-alarm rate that each suite of a build may use (Simes, 1986).
+
+    `needs` has, for each suite that moved, the least part at which it would have regressed. One of n suites
+    regresses at 1/n, and k of them together at k/n, so a change that harms them all loses nothing.
+    """
+    ranked = enumerate(sorted(needs), 1)
+    count = max(len(needs), 1)
+    return max((rank for rank, need in ranked if need <= rank / count * (1 + 1e-9)), default=1) / count

@@ -27,18 +27,15 @@ def command(datasets: Sequence[str], delivery: Delivery, **given: Any) -> int:
 
     The default is every suite in potato.yaml.
     """
-    project, verdicts = Project.find(), []
+    project = Project.find()
     options = RunOptions.from_given({**given, "dataset": datasets})
     flags = _as_pytest_flags({**given, "report": delivery.report}, delivery.junitxml)
     try:
         with stdout_kept_clean():
             runs = with_suites(project, options, _planned, pytest_flags=flags)
-            with SuiteRun.together(runs):
-                for run in runs:
-                    with progress(run.plan.experiment.suite, len(run.plan.order)) as advance:
-                        verdicts.append(run.run(advance))
+            verdicts = SuiteRun.run_all(runs, progress)
     except RunInterrupted as interruption:
-        delivery.send([*verdicts, interruption.verdict], project.store)
+        delivery.send(interruption.verdicts, project.store)
         raise
     return delivery.send(verdicts, project.store)
 
