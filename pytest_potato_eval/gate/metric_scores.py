@@ -115,8 +115,9 @@ class MetricScores:
     @property
     def paired_means(self) -> tuple[float | None, float | None]:
         """The figure over the paired examples, in the baseline and now."""
-        if self.series.whole_run:
+        if not self.is_mean:
             with contextlib.suppress(AggregateError):
+                assert self.series.whole_run
                 return self.series.whole_run.means
             return None, None
         return mean_of([pair.before for pair in self.pairs]), mean_of([pair.after for pair in self.pairs])

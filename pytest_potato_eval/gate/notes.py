@@ -267,8 +267,8 @@ def _metric_notes(experiment: Experiment, scores: MetricScores) -> Iterator[str]
         having = sum(any(tally[0] == label for tally in pair.entry.new.tallies) for pair in scores.pairs)
         if 0 < having < _FEWEST_OF_A_LABEL:
             yield warning(
-                f"{key} rests on {plural(having, 'example')} of its label, so missing all of them "
-                "would not fail it. Add more, or list them in must_pass."
+                f"{key} rests on {plural(having, 'example')} of its label, which is too few to "
+                "tell a drop from noise. Add more, or list them in must_pass."
             )
     if omits_reference_slices(scores):
         yield (

@@ -190,12 +190,15 @@ class EnoughEvidence(Rule):
 
 
 class CouldFall(Rule):
-    """Some gated metric had room to get worse."""
+    """Some gated metric had room to get worse. A run in which every example passes needs no such proof."""
 
     name, about_baseline, outcome = "could_fall", True, "inconclusive"
 
     def check(self, findings: Findings) -> str | None:
-        if not (findings.is_unchecked and findings.scores.comparable and findings.scores.at_floor):
+        scores = findings.scores
+        if not (findings.is_unchecked and scores.comparable and scores.at_floor):
+            return None
+        if scores.metric.pass_at is not None and not any(map(scores.metric.misses, scores.scores)):
             return None
         return (
             "the baseline has the worst score on all that the suite gates, so nothing could fall. Mend the "

@@ -24,11 +24,11 @@ Progress = Callable[[str, int], contextlib.AbstractContextManager[Callable[[], N
 
 
 class RunInterrupted(KeyboardInterrupt):
-    """Raised on Ctrl-C, once the results so far are saved. The last of `verdicts` is incomplete."""
+    """Raised on Ctrl-C, once the results so far are saved. `verdict`, the last, is incomplete."""
 
     def __init__(self, verdicts: list[Verdict]) -> None:
         super().__init__()
-        self.verdicts = verdicts
+        self.verdicts, self.verdict = verdicts, verdicts[-1]
 
 
 class SuiteRun:

@@ -222,7 +222,8 @@ def test_metadata_that_the_evaluator_reads_is_noticed(lab):
     require(2)
     assert lab.run([3] * 20 + [0] * 20, evaluators=[is_enough]).metrics[0].verdict == "regressed"
     require(9)
-    assert lab.run([3] * 20 + [7] * 20, evaluators=[is_enough])
+    (stricter,) = lab.run([3] * 20 + [7] * 20, evaluators=[is_enough]).metrics
+    assert (stricter.baseline_mean, stricter.delta, stricter.verdict) == (0, 0, "inconclusive")
 
 
 def test_a_judge_is_asked_again_when_its_prompt_file_or_its_version_changes(project):
@@ -249,7 +250,7 @@ def test_a_judge_is_asked_again_when_its_prompt_file_or_its_version_changes(proj
     for rule, late, version in [("ok", "", "1"), ("no", "", "1"), ("ok", "!", "2")]:
         edit(project, "rule.txt", rule)
         edit(project, "late.txt", late)
-        project.plain_pytest("test_judged.py", VERSION=version)
+        project.plain_pytest("test_judged.py", VERSION=version, code=int(bool(means)))
         means.append(project.metric("llm_judge")["mean"])
     assert means == [1, 0, 0]
 

@@ -68,7 +68,7 @@ def test_added_removed_and_edited_examples_are_counted_and_left_unpaired(lab):
     lab.store.add_examples("lab", examples(30, start=100))
     lab.store.delete_examples("lab", ["q000", "q001"])
     lab.store.update_examples("lab", [{**row, "reference_outputs": "new"} for row in examples(20, start=2)])
-    verdict = lab.run([0] * 22 + [1] * 78 + [0] * 30)
+    verdict = lab.run([0] * 22 + [1] * 78 + [0] * 30, gate={"new_examples": "ignore"})
     (comparison,) = verdict.comparisons
     assert (comparison.paired, comparison.added, comparison.removed, comparison.edited) == (78, 30, 2, 20)
     assert (verdict.passed, verdict.metrics[0].n, verdict.metrics[0].scored) == (True, 78, 128)

@@ -115,9 +115,11 @@ def test_few_pairs_get_a_warning(lab, count, warned):
     assert any("only 29 pairs" in note for note in lab.run([1] * count).notes) is warned
 
 
-def test_repeats_are_averaged_and_the_example_stays_the_unit(lab):
+def test_repeats_are_averaged_and_the_example_is_the_unit_if_examples_are_resampled(lab):
     lab.baseline([(1,) * 5] * 100, repeats=5)
-    verdict = lab.run([(0,) * 5] * 2 + [(1, 1, 1, 1, 0)] + [(1,) * 5] * 97, repeats=5)
+    now = [(0,) * 5] * 2 + [(1, 1, 1, 1, 0)] + [(1,) * 5] * 97
+    assert lab.run(now, repeats=5).failed
+    verdict = lab.run(now, repeats=5, gate={"resample": "examples"})
     (metric,) = verdict.metrics
     assert verdict  # 11 of 500 independent trials would be significant.
     assert (metric.n, metric.delta) == (100, pytest.approx(-0.022))

@@ -42,9 +42,9 @@ def test_more_rounds_catch_what_one_misses_and_a_later_comparison_agrees(lab):
 
 
 @pytest.mark.parametrize(("broken", "passed", "rounds"), [(0, True, 1), (2, True, 2), (4, False, 2)])
-def test_a_steady_app_is_not_repeated_in_vain(lab, broken, passed, rounds):
+def test_a_steady_app_is_not_repeated_in_vain_if_examples_are_resampled(lab, broken, passed, rounds):
     lab.baseline(ONES, **AUTO)
-    verdict = lab.run([0] * broken + ONES[broken:], **AUTO)
+    verdict = lab.run([0] * broken + ONES[broken:], gate={"resample": "examples"}, **AUTO)
     assert (verdict.passed, verdict.experiment.repeats) == (passed, rounds)
 
 
@@ -107,7 +107,7 @@ def test_auto_goes_on_until_the_drop_is_ruled_out(lab):
 def test_max_broken(lab):
     lab.baseline([(1, 0, 1), *ONES[1:]], repeats=3)
     now = [0, 0, (0, 0, 1), RuntimeError("rate limit"), *ONES[4:]]
-    gate = {"max_error_rate": 0.1, "max_broken": 0}
+    gate = {"max_error_rate": 0.1, "max_broken": 0, "resample": "examples"}
     assert lab.run(now, repeats=3, gate=gate).metrics[0].failures[0].endswith("max_broken is 0: q001")
     assert "FAILED (max_broken)" in render_markdown([lab.run([1, 0, *ONES[2:]], gate=gate)])
     assert lab.run(now, repeats=3, gate={**gate, "max_broken": 1})
@@ -142,7 +142,7 @@ def test_must_pass_examples_take_every_repeat_in_the_first_round(lab):
     with pytest.raises(KeyboardInterrupt):
         lab.run(ONES, target=target, **settings)
     resumed = lab.run(ONES, target=target, resume=True, **settings)
-    assert (resumed.passed, resumed.experiment.repeats, resumed.calls, len(calls)) == (True, 2, 84, 85)
+    assert (resumed.passed, resumed.experiment.repeats, resumed.calls, len(calls)) == (False, 2, 84, 85)
     assert compare(lab.store, resumed.experiment).metrics == resumed.metrics
 
 
@@ -164,7 +164,9 @@ def test_a_shard_counts_its_calls(lab):
 
 def test_advice_suits_a_steady_or_a_flaky_app(lab):
     lab.baseline(ONES[:20])
-    assert lab.run([0, *ONES[1:]]).notes[-1].endswith("add examples, or set gate.max_broken.")
+    assert lab.run([0, *ONES[1:]]).notes[-1].endswith("set `repeats: auto` and record a new baseline.")
+    by_examples = lab.run([0, *ONES[1:]], gate={"resample": "examples"})
+    assert by_examples.notes[-1].endswith("add examples, or set gate.max_broken.")
     flaky = [0, (1, 0), *ONES[2:]]
     verdict = lab.run(flaky, max_repeats=2, tag="other", **AUTO)
     assert (verdict.notes[-1].endswith("add examples."), verdict.metrics[0].broken) == (True, ())
@@ -225,8 +227,7 @@ def test_a_run_that_is_only_too_small_is_not_told_to_move_the_baseline(lab):
 def test_one_pair_that_falls_fails_and_claims_no_certainty(lab):
     lab.baseline([1])
     verdict = lab.run([0])
-    assert not verdict.passed
-    assert any("too few to tell a drop from noise" in note for note in verdict.notes)
+    assert (verdict.passed, verdict.metrics[0].verdict) == (False, "inconclusive")
 
 
 def test_broken_examples_are_not_listed_while_only_some_have_been_repeated(lab):
@@ -257,7 +258,7 @@ def test_false_positives_fail_a_label_that_has_very_few_examples(lab, name):
     evaluators = [{"name": name, "params": {"label": "0"}}]
     lab.baseline(answers, evaluators=evaluators)
     assert lab.run(["0"] * 30 + answers[30:], evaluators=evaluators).metrics[0].verdict == "regressed"
-    assert lab.run(["0"] * 2 + answers[2:], evaluators=evaluators)
+    assert lab.run(["0"] * 2 + answers[2:], evaluators=evaluators).metrics[0].verdict == "inconclusive"
     missed = lab.run(["2", *answers[1:]], evaluators=evaluators)
     assert any("rests on 1 example of its label" in note for note in missed.notes)
 

@@ -158,11 +158,11 @@ def test_a_weak_run_says_so_without_a_figure(tmp_path):
     metrics = [F1, recall, {"name": "exact_match", "aggregate": "median"}]
     suite.run(FOUND, *metrics, tag="baseline")
     worse = ["ok"] * 3 + FOUND[3:]
-    for outputs, metric in ((FOUND, F1), (worse, F1), (worse, metrics[2])):
+    for outputs, metric in ((FOUND, F1), (["ok", *FOUND[1:]], F1), (worse, metrics[2])):
         verdict = suite.run(outputs, metric)
         assert verdict.metrics[0].detectable_drop is None
         assert "could only have caught a large drop" in verdict.notes[-1]
-    assert "looks worse by 0.6" in suite.run(worse, recall, gate={"rule_out": 0.1}).metrics[0].failures[0]
+    assert "looks worse by 0.6" in suite.run(worse, recall, gate={"rule_out": 0.1}).metrics[0].failures[-1]
 
 
 def test_a_strong_run_has_a_figure_and_no_advice(tmp_path):
@@ -233,7 +233,8 @@ def test_bounds_clusters_errors_and_missing_answers(tmp_path):
     suite = Suite(tmp_path, TRUTH)
     assert "f1 0.7692 is under min_mean" in suite.run(FOUND, {**F1, "min_mean": 0.9}).metrics[0].failures[0]
     suite.run(FOUND, F1, tag="baseline")
-    assert suite.run(["ok"] * 100, F1, gate={"cluster_by": "pair"}).passed  # Only three pairs hold fraud.
+    (f1,) = suite.run(["ok"] * 100, F1, gate={"cluster_by": "pair"}).metrics
+    assert f1.verdict == "inconclusive"  # Only three pairs hold fraud.
     for lost in (KeyError(), [{"role": "user", "content": "fraud"}]):
         (f1,) = suite.run([lost] * 5 + FOUND[5:], F1, gate={"max_error_rate": 0.1}).metrics
         assert (f1.mean, f1.verdict) == (0, "regressed")
