@@ -1,14 +1,16 @@
 """How often the gate fails an unchanged system, and how often it catches a drop.
 
-Every run goes through `compare` with its default seed, as the gate does. Each row has a seed of its
-own, so the tables repeat exactly. Usage: simulate_gate.py [RUNS]
+Every run has one round, and goes through `compare` as the gate's do. Each row has a seed of its own,
+so the tables repeat exactly. Usage: simulate_gate.py [RUNS]
 """
 
+import dataclasses
 import sys
 
 import numpy as np
 
-from pytest_potato_eval.stats import Series, compare, wilson_interval
+from pytest_potato_eval import stats
+from pytest_potato_eval.stats import Series, Unit, wilson_interval
 from pytest_potato_eval.stats.whole_run import OfLabels, PairedRounds, Percentile
 
 SIZES = (5, 10, 20, 50, 200, 1000)
@@ -36,6 +38,16 @@ def differences(rng, kind, chances, drop=0.0):
 def metrics(rng, kind, size, count, drop=0.0):
     """Independent metrics, the hardest case for a correction. Only the first one drops."""
     return [differences(rng, kind, difficulties(rng, size), drop * (index == 0)) for index in range(count)]
+
+
+def with_draws(series):
+    """With one draw a side, only the difference of each example or cluster matters to the shuffle."""
+    totals = np.bincount(series.unit_numbers(), weights=series.differences).tolist()
+    return series if series.draws else dataclasses.replace(series, draws=[Unit([0.0], [t]) for t in totals])
+
+
+def compare(series, **settings):
+    return stats.compare(list(map(with_draws, series)), **settings)
 
 
 def regressed(change):

@@ -7,9 +7,19 @@ runs with that drop. Usage: simulate_power.py [RUNS]
 import sys
 
 import numpy as np
-from simulate_gate import PASS_RATE, differences, difficulties, print_header, print_row, regressed, scores
+from simulate_gate import (
+    PASS_RATE,
+    compare,
+    differences,
+    difficulties,
+    print_header,
+    print_row,
+    regressed,
+    scores,
+    with_draws,
+)
 
-from pytest_potato_eval.stats import Series, compare, examples_needed, repeats_needed
+from pytest_potato_eval.stats import Series, Unit, examples_needed, repeats_needed
 
 
 def deterministic(rng, size, drop):
@@ -30,6 +40,19 @@ def clustered(rng, size, drop):
     return Series(np.repeat(binary(rng, groups, drop).differences, 5), np.repeat(range(groups), 5).tolist())
 
 
+def steady_repeats(rng, size, drop):
+    after = (rng.random(size) >= drop).astype(float)
+    return Series(after - 1, repeats=(6, 6), draws=[Unit([1.0] * 6, [score] * 6) for score in after.tolist()])
+
+
+def binary_repeats(rng, size, drop):
+    return repeated(rng, "binary", size, 6, drop)[0]
+
+
+def continuous_repeats(rng, size, drop):
+    return repeated(rng, "continuous", size, 6, drop)[0]
+
+
 def sliced(rng, size, drop):
     return Series(binary(rng, size, drop).differences, subgroup=True)
 
@@ -45,7 +68,7 @@ def detectable(rng, system, size, count):
 
 
 def examples(rng, system, drop, count):
-    size = examples_needed(drop, system(rng, 200, 0.0), comparisons=count)
+    size = examples_needed(drop, with_draws(system(rng, 200, 0.0)), comparisons=count)
     return size, regressed(gate(system(rng, size, drop), count))
 
 
@@ -54,7 +77,9 @@ def repeated(rng, kind, size, repeats, drop):
     chances = np.tile(difficulties(rng, (size, 1)), repeats)
     before, after = scores(rng, kind, chances), scores(rng, kind, chances)
     after = after * (rng.random((size, 1)) >= drop / PASS_RATE) if kind == "binary" else after - drop
-    return Series(after.mean(axis=1) - before.mean(axis=1)), [*before, *after]
+    draws = list(map(Unit, before.tolist(), after.tolist()))
+    series = Series(after.mean(axis=1) - before.mean(axis=1), repeats=(repeats, repeats), draws=draws)
+    return series, [*before, *after]
 
 
 def repeats(rng, kind, size, drop):
@@ -72,8 +97,11 @@ def report(runs, trial, *args):
 def main(runs):
     print_header("system", "examples", "metrics", "median stated drop", "caught", "trials")
     for system in (deterministic, binary, continuous, clustered, sliced):
-        for size, count in ((200, 1), (200, 8), (50, 8) if system is not clustered else (100, 8)):
-            print_row(system.__name__, size, count, *report(runs, detectable, system, size, count))
+        for size in (200, 100 if system is clustered else 50):
+            print_row(system.__name__, size, 8, *report(runs, detectable, system, size, 8))
+    for system in (steady_repeats, binary_repeats, continuous_repeats):
+        for size in (20, 200):
+            print_row(system.__name__, size, 1, *report(runs, detectable, system, size, 1))
     print_header("system", "drop", "metrics", "median examples needed", "caught", "trials")
     for system in (deterministic, binary, continuous, clustered):
         drop = 0.05 if system is continuous else 0.1
