@@ -25,6 +25,10 @@ def test_the_printed_commands_lead_from_an_empty_folder_to_a_failing_gate(worksp
     name, value = broken[0].split("=")
     workspace.pytest(*broken[2:], "--potato-report=report.json", env={name: value}, code=1)
     (suite,) = json.loads((workspace.path / "report.json").read_bytes())["suites"]
+    assert "`repeats: auto`" in printed
+    assert (
+        suite["rounds"] < Store(workspace.path / "eval_store").experiments.get(suite["baseline_id"]).repeats
+    )
     (metric,) = suite["metrics"]
     assert (metric["n"], metric["verdict"]) == (48, "regressed")
     assert serve == ["potato-eval", "serve"]

@@ -24,8 +24,10 @@ _FILES = {
     _EXAMPLES: "its examples, one per line",
 }
 _NEXT = f"""
+The suite has `repeats: auto`: a run calls the target again only while its verdict is unclear.
+
 Next:
-  pytest potato.yaml --potato-tag baseline   # record a baseline
+  pytest potato.yaml --potato-tag baseline   # record a baseline, which takes every repeat
   STARTER_BROKEN=1 pytest potato.yaml        # break the target: the gate fails
   potato-eval serve                          # see what changed
 
@@ -115,6 +117,7 @@ def _workflow(ci: str, root: Path, action: str) -> str:
 
 def _next_steps(ci: str, action: str) -> str:
     steps = [
+        "Give each suite that calls a model `repeats: auto`, so that the gate can tell a drop from noise.",
         "Record a baseline with `pytest potato.yaml --potato-tag baseline`, and commit eval_store.",
         f"Check the install step and the model's key in {_WORKFLOWS[ci]}. It runs the suites in potato.yaml.",
         "The request that adds the gate has no baseline to be judged by. Label it accept-eval-change, and "

@@ -1,4 +1,5 @@
 # The baseline is committed in eval_store/, as files. A merge request is judged by the one on its target branch.
+# Give each suite `repeats: auto` in potato.yaml, so that a job repeats calls only while its verdict is unclear.
 # Give the model's key as a masked CI/CD variable. A protected one does not reach most merge requests.
 evals:
   image: python:3.13

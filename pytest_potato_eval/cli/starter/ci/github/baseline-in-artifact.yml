@@ -1,4 +1,5 @@
 # Each passing run on the default branch, except the weekly live one, becomes the baseline, as a workflow artifact.
+# Give each suite `repeats: auto` in potato.yaml, so that a job repeats calls only while its verdict is unclear.
 name: Evaluations
 
 on:

@@ -1,4 +1,5 @@
 # The baseline is committed in eval_store/. A pull request is judged by the one on its base branch.
+# Give each suite `repeats: auto` in potato.yaml, so that a job repeats calls only while its verdict is unclear.
 name: Evaluations
 
 on:

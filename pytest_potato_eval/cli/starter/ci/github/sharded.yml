@@ -1,4 +1,5 @@
 # Four jobs run the examples, and a fifth gates them. Make `evals` the required check.
+# With `repeats: auto`, a shard takes all `max_repeats` rounds, since it cannot see the whole verdict.
 name: Evaluations
 
 on:
