@@ -13,6 +13,7 @@ from pytest_potato_eval.gate.hints import PairedExample, hints, tools_in
 from pytest_potato_eval.gate.metric_scores import MetricScores
 from pytest_potato_eval.gate.pairing import DUST, LOST_SCORE, Pair, gain
 from pytest_potato_eval.gate.scores import ExperimentResults
+from pytest_potato_eval.gate.shared_answers import cluster_hints
 from pytest_potato_eval.gate.verdicts import Fall, Hint, MetricVerdict
 from pytest_potato_eval.masking import masked
 from pytest_potato_eval.records import ExampleResult, MetricSpec, Score, Trial
@@ -24,23 +25,27 @@ _MOST_READ = 500  # Of each group of examples. A larger group is sampled evenly.
 def with_evidence(
     metrics: Sequence[MetricVerdict], lined_up: Sequence[MetricScores], candidate: ExperimentResults
 ) -> tuple[MetricVerdict, ...]:
-    """The verdicts, each regression with its falls and hints. The results are read once for all of them."""
+    """The verdicts, each drop that fails or is in doubt with its falls and hints. All share one reading."""
     groups = {
         index: _Groups.of(scores)
         for index, (metric, scores) in enumerate(zip(metrics, lined_up, strict=True))
-        if metric.verdict == "regressed"
+        if scores.pairs
+        and (metric.verdict == "regressed" or (metric.verdict == "inconclusive" and metric.worse))
     }
     wanted = {pair.entry.row.id for group in groups.values() for pair in group.everything}
     read = functools.cache(lambda run: run.results_for(wanted))
+    inputs = functools.cache(lambda: {one.example.id: one.example.inputs for one in candidate.results()})
     explained = list(metrics)
     for index, group in groups.items():
         scores = lined_up[index]
         assert scores.baseline
         reader = _Reader(scores.metric, read(scores.baseline.run), read(candidate))
+        has_traits = metrics[index].verdict == "regressed" and not scores.is_subgroup
+        traits = _hints(group, reader, metrics[index].worse) if has_traits else ()
         explained[index] = dataclasses.replace(
             metrics[index],
             falls=tuple(map(reader.fall, _of_different_kinds(group.furthest, reader))),
-            hints=_hints(group, reader, metrics[index].worse) if not scores.is_subgroup else (),
+            hints=(*traits, *cluster_hints(candidate.experiment, scores, inputs)),
         )
     return tuple(explained)
 

@@ -13,6 +13,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path, PurePath
 from typing import Any
 
+from pytest_potato_eval.gate.shared_answers import parameters_named
 from pytest_potato_eval.jsonvalues import digest, is_plain, to_json_value
 from pytest_potato_eval.masking import masked
 from pytest_potato_eval.plugin.internals import Case
@@ -25,7 +26,7 @@ _DEEPEST = 12
 _LONGEST_METADATA = 100
 
 
-def examples_of(cases: Sequence[Case], root: Path) -> list[Example]:
+def examples_of(cases: Sequence[Case], root: Path, cluster_by: str | None = None) -> list[Example]:
     """One example for each case. pytest's own ids will not do, since it numbers most values by position."""
     described = [
         masked({name: _value(case.params[name], root, 0) for name in sorted(case.params)}) for case in cases
@@ -46,7 +47,18 @@ def examples_of(cases: Sequence[Case], root: Path) -> list[Example]:
                 metadata={**_short_values(inputs), **({"marks": marks} if marks else {})},
             )
         )
-    return examples
+    return [_with_cluster(example, cluster_by) for example in examples] if cluster_by else examples
+
+
+def _with_cluster(example: Example, key: str) -> Example:
+    """Let `cluster_by` name parameters that the metadata lacks: a long one, or several together."""
+    values = parameters_named(key, example.inputs)
+    if values is None or (values == [example.lookup(key)] and values != [None]):
+        return example
+    short, mark = example.lookup(key), digest(values)[:8]
+    # A mapping keeps its short fields, which a filter may name.
+    cluster = {**short, "digest": mark} if isinstance(short, dict) else f"{one_line(values, 60)} {mark}"
+    return dataclasses.replace(example, metadata={**example.metadata, key: cluster})
 
 
 def _value(value: Any, root: Path, depth: int) -> Any:

@@ -86,6 +86,18 @@ def _settings(test: pytest.Function) -> dict[str, Any]:
     return merge_settings(mark.kwargs for mark in reversed(list(test.iter_markers(MARKER))))
 
 
+def marked_name(test: pytest.Function) -> str:
+    """The suite's name, which can be read even where its other settings have a mistake."""
+    return str(_settings(test).get("name", internals.dotted_name(test).partition("[")[0]))
+
+
+def marked_baselines(test: pytest.Function) -> list[str]:
+    """Likewise the markers' `gate.baseline`, whatever the command line says."""
+    gate = _settings(test).get("gate")
+    refs = gate.get("baseline") or [] if isinstance(gate, Mapping) else []
+    return list(map(str, refs if isinstance(refs, list | tuple) else [refs]))
+
+
 def define(metafunc: pytest.Metafunc, invocation: Invocation) -> Definition:
     """Read the test's markers, build its suite and select its examples."""
     project, options, test = invocation.project, invocation.options, metafunc.definition
@@ -115,7 +127,8 @@ def define(metafunc: pytest.Metafunc, invocation: Invocation) -> Definition:
     suite = dataclasses.replace(suite, target=_needs_fixtures, target_digest=source_digest(test.function))
     examples = {}
     if cases:
-        suite = dataclasses.replace(suite, examples=examples_of(cases, project.config.root))
+        own = examples_of(cases, project.config.root, suite.policy.cluster_by)
+        suite = dataclasses.replace(suite, examples=own)
         examples = dict(zip(map(id, cases), suite.examples or (), strict=True))
     return Definition(suite, select_examples(project, suite, options), True, examples)
 

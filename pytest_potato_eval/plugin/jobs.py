@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import pytest
@@ -12,9 +13,11 @@ from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.pipeline.baselines import resolve_baselines
 from pytest_potato_eval.pipeline.plan import plan_run
 from pytest_potato_eval.plugin import internals
-from pytest_potato_eval.plugin.definitions import Definition, Slot, escape
+from pytest_potato_eval.plugin.definitions import Definition, Slot, escape, marked_baselines
 from pytest_potato_eval.plugin.invocation import Invocation
+from pytest_potato_eval.plugin.shared_answers import shared_answers
 from pytest_potato_eval.plugin.targets import function_fixtures, obstacle_to_concurrency
+from pytest_potato_eval.records import DEFINED_AT, SHARED_ANSWERS, Experiment
 from pytest_potato_eval.runner.suite import Suite
 from pytest_potato_eval.text import warning
 
@@ -33,6 +36,19 @@ class Place(NamedTuple):
     item_prefix: str
     path: str
     is_ordinary: bool = False
+
+    @classmethod
+    def of(cls, item: pytest.Function, variant: str = "") -> Place:
+        return cls.at(
+            f"{item.parent.nodeid if item.parent else ''}::{item.originalname}", item.location[0], variant
+        )
+
+    @classmethod
+    def at(cls, function: str, path: str, variant: str) -> Place:
+        """The place of a test with this id, or of one combination of its parameters."""
+        if variant:
+            return cls(f"{function}({escape(variant)})", f"{function}[{variant}-", path)
+        return cls(function, f"{function}[", path)
 
 
 def suite_name(definition: Definition, variant: str) -> str:
@@ -64,8 +80,8 @@ class Job:
         self.invocation = invocation
         self.test_is_target = definition.test_is_target
         self.suite = definition.suite
-        function = f"{first.parent.nodeid if first.parent else ''}::{first.originalname}"
-        self.place = Place(function, f"{function}[", first.location[0], bool(definition.cases))
+        function = Place.of(first).nodeid
+        self.place = Place.of(first, variant)._replace(is_ordinary=bool(definition.cases))
         selection = definition.selection
         if definition.cases:
             # These cases were collected before a filter, a shard or a mark could leave them out.
@@ -83,7 +99,6 @@ class Job:
             members = members or [(first, Slot(definition))]
         if variant:
             self.suite = dataclasses.replace(self.suite, name=suite_name(definition, variant))
-            self.place = Place(f"{function}({escape(variant)})", f"{function}[{variant}-", first.location[0])
 
         self.examples = {slot.example.id: slot.example for _, slot in members if slot.example}
         self.keys: dict[str, set[str]] = {example_id: set() for example_id in self.examples}
@@ -110,6 +125,7 @@ class Job:
         )
         self.plan = dataclasses.replace(
             plan,
+            experiment=_with_test(plan.experiment, first, definition, invocation.project.config.root),
             order=[id for id in plan.order if id in self.examples],
             keys={id: sorted(keys) for id, keys in self.keys.items() if len(keys) < len(every_key)},
         )
@@ -128,6 +144,22 @@ class Job:
         self.first_items = {
             slot.example.id: item for item, slot in reversed(self.slots.items()) if slot.example
         }
+
+
+def _with_test(run: Experiment, item: pytest.Function, definition: Definition, root: Path) -> Experiment:
+    """Record where a marked test is, in case its module is skipped one day, and what its cases share."""
+    if not definition.test_is_target:
+        return run
+    shared = shared_answers(item, list(definition.cases.values())) if definition.cases else []
+    of_one_case = {id(mark) for mark in internals.parameter_marks(item)} if definition.cases else ()
+    where = {
+        "test": Place.of(item).nodeid.partition("::")[2],
+        "marks": sorted({mark.name for mark in item.iter_markers() if id(mark) not in of_one_case}),
+        "baselines": marked_baselines(item),
+        **({"file": item.path.relative_to(root).as_posix()} if item.path.is_relative_to(root) else {}),
+    }
+    added = {DEFINED_AT: where, **({SHARED_ANSWERS: shared} if shared else {})}
+    return dataclasses.replace(run, provenance={**run.provenance, **added})
 
 
 def _obstacle_to_rounds(items: Sequence[pytest.Function]) -> str:

@@ -2,12 +2,14 @@
 
 from pytest_potato_eval.records.examples import Dataset, DatasetVersion, Example
 from pytest_potato_eval.records.experiments import (
+    DEFINED_AT,
     FIXTURES,
     INLINE,
     LIVE,
     MEASURES,
     PASSED,
     RESCORED,
+    SHARED_ANSWERS,
     WRITTEN_BY,
     Aggregate,
     BaselineRef,

@@ -41,6 +41,12 @@ EARLIER, CURRENT = READINGS = ("earlier", "current")
 FIXTURES = "fixtures"
 """The key in a run's provenance that says whether an example's repeats had "fresh" or "shared" fixtures."""
 
+DEFINED_AT = "defined_at"
+"""The key in a marked test's provenance that has its `file`, its `test` id there, `marks` and `baselines`."""
+
+SHARED_ANSWERS = "shared_answers"
+"""The key in a test's provenance that lists each `fixture` that cases share, with its `cluster_by`."""
+
 WRITTEN_BY = "potato_eval"
 """The key in an experiment's provenance that holds the version of this package that wrote it."""
 
