@@ -140,13 +140,16 @@ class _Gate:
         if not (reports / "report.json").exists():
             self._notices.add("error", f"No verdict: the command exited {code} and wrote no report.")
             return code or _FAILED
-        suites = json.loads((reports / "report.json").read_bytes())["suites"]
+        report = json.loads((reports / "report.json").read_bytes())
+        if not (suites := report["suites"]):
+            self._notices.add("error", f"No verdict: the command exited {code}, and every suite was skipped.")
+            return code or _FAILED
         set_output("reports-artifact", self._job.reports_artifact(suites[0]["shard"]))
         self._check_store(suites)
         for suite in suites:
             if suite["shard"]:
                 self._keep_shard(suite["experiment_id"], Store(reports / "eval_store"))
-        code = self._conclude(code, suites, required)
+        code = self._conclude(code, report, required)
         if not code and self._moves_baseline and any(suite["tagged"] for suite in suites):
             self._keep_baseline()
         return code
@@ -223,9 +226,11 @@ class _Gate:
                 ) from None
 
     def _conclude(
-        self, code: int, suites: list[dict[str, Any]], required: trusted_baselines.Baselines | None
+        self, code: int, report: dict[str, Any], required: trusted_baselines.Baselines | None
     ) -> int:
+        suites = report["suites"]
         failed = any(suite["passed"] is False for suite in suites)
+        failed |= any(suite["failed"] for suite in report.get("not_run", ()))
         if code and not failed:
             self._notices.add(
                 "error", f"The command exited {code}, though no suite failed. Its log says why."

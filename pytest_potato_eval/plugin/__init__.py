@@ -8,6 +8,7 @@ PYTEST_DONT_REWRITE: `for_commands` imports this before pytest does, which must 
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Generator
 from typing import TYPE_CHECKING, Any
 
@@ -44,6 +45,22 @@ def pytest_generate_tests(metafunc: pytest.Metafunc) -> Generator[None]:
     yield
     if metafunc.definition.get_closest_marker(MARKER):
         _activate(metafunc.config).collection.parametrize(metafunc)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(
+    collector: pytest.Collector,
+) -> Generator[None, pytest.CollectReport, pytest.CollectReport]:
+    """Note a module that skips itself. Only one that names the marker makes an idle run read the store."""
+    report = yield
+    if report.skipped:
+        config, reason = collector.config, report.longrepr
+        skips = config.stash.setdefault(arguments.SKIPPED_COLLECTORS, [])
+        skips.append((collector, str(reason[2] if isinstance(reason, tuple) else reason)))
+        if any(MARKER in source for _, source in arguments.sources_under(collector.path)):
+            with contextlib.suppress(pytest.UsageError):  # Settings that nothing uses may have a mistake.
+                _activate(config)
+    return report
 
 
 @pytest.fixture

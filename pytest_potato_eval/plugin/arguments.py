@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import pytest
@@ -15,6 +17,8 @@ SLOT = "potato_slot"
 """What marks an item of a suite: a parameter, or for an ordinary parametrized test an attribute."""
 WORKER_ERROR = "potato_usage_error"
 """The key under which an xdist worker tells the controller why it stopped."""
+SKIPPED_COLLECTORS: pytest.StashKey[list[tuple[pytest.Collector, str]]] = pytest.StashKey()
+"""Each folder, module or class that skipped itself as it was collected, with its reason."""
 
 
 def add_options(parser: pytest.Parser) -> None:
@@ -52,6 +56,13 @@ def argument_paths(config: pytest.Config) -> list[Path]:
     """The paths that pytest will collect, from the command line or from testpaths."""
     folder = config.invocation_params.dir
     return [Path(os.path.normpath(folder / arg.partition("::")[0])) for arg in config.args]
+
+
+def sources_under(path: Path) -> Iterator[tuple[Path, str]]:
+    """The text of a Python file, or of each one in a folder."""
+    for file in path.rglob("*.py") if path.is_dir() else [path] * (path.suffix == ".py"):
+        with contextlib.suppress(OSError):
+            yield file, file.read_bytes().decode(errors="replace")
 
 
 def suite_files(config: pytest.Config) -> list[Path]:

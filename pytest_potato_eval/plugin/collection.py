@@ -21,6 +21,7 @@ from pytest_potato_eval.plugin.definitions import (
 )
 from pytest_potato_eval.plugin.invocation import Invocation, usage_errors
 from pytest_potato_eval.plugin.jobs import Job, suite_name
+from pytest_potato_eval.plugin.skipped import Skipped, find_skipped
 
 
 class Collection:
@@ -28,6 +29,7 @@ class Collection:
 
     def __init__(self, config: pytest.Config, invocation: Invocation) -> None:
         self.jobs: list[Job] = []
+        self.skipped = Skipped()
         self._config = config
         self._invocation = invocation
         self._datasets_seen: set[str] = set()
@@ -98,10 +100,11 @@ class Collection:
             with usage_errors(self._config):
                 items[:] = self._plan(items, known_suites)
                 self._check_names_differ()
+                self._find_skipped(items, known_suites)
                 if not internals.failure_count(
                     self._config
                 ):  # A module that failed to import may hold the suite.
-                    self._check_nothing_is_missing()
+                    self._check_what_was_asked()
         except pytest.UsageError:
             items.clear()
             raise
@@ -136,6 +139,23 @@ class Collection:
         return [
             item for entry in order for item in (jobs[entry].slots if isinstance(entry, tuple) else [entry])
         ]
+
+    def _find_skipped(self, items: list[pytest.Item], known_suites: set[str]) -> None:
+        planned = {item for job in self.jobs for item in job.slots}
+        others = [item for item in items if isinstance(item, pytest.Function) and item not in planned]
+        members = [(item, slot) for item in others if (slot := slot_of(item))]
+        running = {job.suite.name for job in self.jobs}
+        self.skipped = find_skipped(self._config, self._invocation, members, running, known_suites)
+
+    def _check_what_was_asked(self) -> None:
+        """If no suite is left to make a call, the error waits until the reports have named those skipped."""
+        try:
+            self._check_nothing_is_missing()
+        except PotatoEvalError as error:
+            message = "\n".join([str(error), *(one.case().message for one, _ in self.skipped.suites)])
+            if self.jobs or not self.skipped.suites or internals.is_dry_run(self._config):
+                raise PotatoEvalError(message) from None
+            self.skipped = self.skipped._replace(error=message)
 
     def _check_names_differ(self) -> None:
         named: dict[str, Job] = {}

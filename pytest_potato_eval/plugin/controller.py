@@ -15,6 +15,7 @@ from typing import Any
 import pytest
 
 from pytest_potato_eval.config.callables import load_callable
+from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.gate import Verdict
 from pytest_potato_eval.gate.side_by_side import SideBySide
 from pytest_potato_eval.pipeline.baselines import tables_for
@@ -26,7 +27,9 @@ from pytest_potato_eval.plugin.execution import FAILED_ON_RESULT, PHASES, TIMED_
 from pytest_potato_eval.plugin.invocation import Invocation
 from pytest_potato_eval.plugin.jobs import Place
 from pytest_potato_eval.plugin.repeated_errors import fold_repeated_errors
+from pytest_potato_eval.plugin.skipped import Skipped
 from pytest_potato_eval.reports.cases import GateCase, gate_cases
+from pytest_potato_eval.reports.not_run import NotRun
 from pytest_potato_eval.reports.side_by_side import table_lines
 from pytest_potato_eval.reports.terminal import render
 from pytest_potato_eval.text import one_line, plural
@@ -48,6 +51,8 @@ class Controller:
         self._tables: list[SideBySide] = []
         self._selected: Sequence[str] = ()
         self._collection_errors = 0
+        self.skipped = Skipped()
+        self._not_run: list[NotRun] = []
 
     def collected(self, nodeids: Sequence[str], errors: int) -> None:
         """Note the ids of the selected items, and the number of collection errors."""
@@ -97,11 +102,21 @@ class Controller:
             verdict = recorder.finish(problems)
             self._verdicts.append(verdict)
             report_gate(session, verdict, self._places[suite], items[suite])
+        self._report_skipped(session)
         fold_repeated_errors(self._config)
-        if self._verdicts:
+        if self._verdicts or self._not_run:
             store = self._invocation.project.store
             self._tables = tables_for(self._verdicts, store)
-            self._invocation.outlets.send(self._verdicts, store, self._tables)
+            self._invocation.outlets.send(self._verdicts, store, self._tables, self._not_run)
+        if self.skipped.error:
+            raise PotatoEvalError(self.skipped.error)
+
+    def _report_skipped(self, session: pytest.Session) -> None:
+        if session.testscollected:  # A run that collected no test keeps pytest's exit code for that.
+            internals.count_extra_tests(session, len(self.skipped.suites))
+        for not_run, place in self.skipped.suites:
+            self._not_run.append(not_run)
+            _report(self._config.hook, not_run.case(), place)
 
     def close(self, *, is_interrupted: bool) -> None:
         Recorder.close([*self._recorders.values()], is_interrupted=is_interrupted)
@@ -109,15 +124,17 @@ class Controller:
     @pytest.hookimpl(trylast=True)
     def pytest_sessionfinish(self, session: pytest.Session) -> None:
         # `pytest.exit(returncode=0)` ignores failed reports.
-        if session.exitstatus == pytest.ExitCode.OK and any(verdict.failed for verdict in self._verdicts):
+        failed = [one.failed for one in self._verdicts] + [one.failed for one in self._not_run]
+        if session.exitstatus == pytest.ExitCode.OK and any(failed):
             session.exitstatus = pytest.ExitCode.TESTS_FAILED
-        if self._verdicts and os.environ.get("GITHUB_ACTIONS"):
+        if (self._verdicts or self._not_run) and os.environ.get("GITHUB_ACTIONS"):
             from pytest_potato_eval.reports.github_runner import publish
 
-            publish(self._verdicts, sys.stdout, self._tables)
+            publish(self._verdicts, sys.stdout, self._tables, self._not_run)
 
     def pytest_terminal_summary(self, terminalreporter: pytest.TerminalReporter) -> None:
-        for lines in [*map(render, self._verdicts), *map(table_lines, self._tables)]:
+        not_run = map(NotRun.lines, self._not_run)
+        for lines in [*map(render, self._verdicts), *map(table_lines, self._tables), *not_run]:
             terminalreporter.write_sep("=", "potato-eval")
             for line in lines:
                 terminalreporter.write_line(

@@ -9,7 +9,7 @@ from pytest_potato_eval.pipeline.marked_suites import SELECTING_KEYS, SuiteReque
 from pytest_potato_eval.pipeline.options import FLAGS
 from pytest_potato_eval.pipeline.project import names_of
 from pytest_potato_eval.plugin import internals
-from pytest_potato_eval.plugin.arguments import MARKER
+from pytest_potato_eval.plugin.arguments import MARKER, SKIPPED_COLLECTORS
 from pytest_potato_eval.plugin.collection import Collection, group_of, slot_of
 from pytest_potato_eval.plugin.definitions import Slot, is_ordinary
 from pytest_potato_eval.plugin.jobs import suite_name
@@ -34,6 +34,7 @@ def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
 
 
 def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:
+    config.stash[SKIPPED_COLLECTORS] = []  # The request selects among the suites that were collected.
     slots = {item: slot_of(item) for item in items}
     kept = {item: slot for item, slot in slots.items() if isinstance(slot, Slot) and _is_named(item, slot)}
     # A marker with a mistake has no name to match. Keep it if it may be the one, so that it is reported.

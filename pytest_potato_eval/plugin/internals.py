@@ -72,7 +72,7 @@ def parameters(item: pytest.Item) -> Mapping[str, Any]:
 
 def parameter_marks(item: Any) -> Sequence[pytest.Mark]:
     """The marks given in `pytest.param`. `iter_markers` mixes them with the function's own."""
-    return list(item.callspec.marks)
+    return list(item.callspec.marks) if hasattr(item, "callspec") else []
 
 
 def parameter_ids(item: Any) -> Sequence[str]:
@@ -81,10 +81,23 @@ def parameter_ids(item: Any) -> Sequence[str]:
 
 
 def is_marked_to_skip(item: pytest.Item) -> bool:
-    """Whether `skip` or `skipif` applies. pytest decides at set-up, but a suite is planned before that."""
+    return skip_reason(item) is not None
+
+
+def skip_reason(item: pytest.Item) -> str | None:
+    """Why `skip` or `skipif` applies, if one does. pytest decides at set-up, after a suite is planned."""
     from _pytest.skipping import evaluate_skip_marks
 
-    return evaluate_skip_marks(item) is not None
+    skip = evaluate_skip_marks(item)
+    return None if skip is None else str(skip.reason)
+
+
+def matches(expression: str, has: Callable[[str], bool]) -> bool:
+    """Whether an expression of -k or -m holds, given which of its names do. pytest asks only of items."""
+    from _pytest.mark.expression import Expression
+
+    matcher: Any = lambda name, /, **_: has(name)  # noqa: E731
+    return not expression.strip() or Expression.compile(expression).evaluate(matcher)
 
 
 def is_marked_to_fail(item: pytest.Item) -> bool:

@@ -45,9 +45,11 @@ class Roles:
     @pytest.hookimpl(tryfirst=True)
     def pytest_collection_finish(self, session: pytest.Session) -> None:
         """A worker sends its plans before xdist hears that it has collected, and starts to hand out items."""
-        if not self._controller and session.items and self.collection.jobs and not self._is_dry:
+        jobs, skipped = self.collection.jobs if session.items else [], self.collection.skipped
+        if not self._controller and (jobs or skipped.suites) and not self._is_dry:
             link = ControllerLink(self._config)
-            self._recorders = {job: link.start(job.plan, job.place) for job in self.collection.jobs}
+            link.send("", "skipped", skipped)
+            self._recorders = {job: link.start(job.plan, job.place) for job in jobs}
 
     def begin(self, session: pytest.Session) -> None:
         """Get ready to run the items, unless pytest is not going to run any."""
@@ -56,6 +58,7 @@ class Roles:
         with usage_errors(self._config):
             if controller and goes_on and not self._is_dry:
                 controller.collected([item.nodeid for item in session.items], errors)
+                controller.skipped = self.collection.skipped
                 self._recorders = {job: controller.start(job.plan, job.place) for job in self.collection.jobs}
             self._execution.begin(self._config, self._recorders)
 

@@ -199,6 +199,8 @@ class Workers:
                 recorder = self._controller.start(*args)
                 self._suites.setdefault(suite, _SharedSuite(recorder))
                 self._by_metric |= not args[1].is_ordinary
+            elif verb == "skipped":
+                (self._controller.skipped,) = args
             else:
                 getattr(self._suites[suite], verb)(worker, respond, *args)
 

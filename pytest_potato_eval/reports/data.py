@@ -8,6 +8,7 @@ from typing import Any
 
 from pytest_potato_eval.gate import MetricVerdict, Verdict
 from pytest_potato_eval.gate.side_by_side import SideBySide
+from pytest_potato_eval.reports.not_run import NotRun
 from pytest_potato_eval.reports.side_by_side import table_json
 
 _METRIC_FIELDS = (
@@ -17,12 +18,16 @@ _METRIC_FIELDS = (
 )
 
 
-def report_json(verdicts: Sequence[Verdict], tables: Sequence[SideBySide] = ()) -> dict[str, Any]:
+def report_json(
+    verdicts: Sequence[Verdict], tables: Sequence[SideBySide] = (), not_run: Sequence[NotRun] = ()
+) -> dict[str, Any]:
     """The whole report. `passed` is null for a shard, which has no verdict, and false if no suite ran."""
     passed: bool | None = bool(verdicts) and not any(verdict.failed for verdict in verdicts)
+    passed = passed and not any(one.failed for one in not_run)
     if passed and any(verdict.passed is None for verdict in verdicts):
         passed = None
     report = {"passed": passed, "suites": [verdict_json(verdict) for verdict in verdicts]}
+    report["not_run"] = [one.to_json() for one in not_run]
     return {**report, "side_by_side": list(map(table_json, tables))} if tables else report
 
 

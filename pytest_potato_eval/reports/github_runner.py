@@ -13,6 +13,7 @@ from pytest_potato_eval.gate.side_by_side import SideBySide
 from pytest_potato_eval.reports import wording
 from pytest_potato_eval.reports.cases import gate_cases
 from pytest_potato_eval.reports.markdown import LIMIT, render_markdown
+from pytest_potato_eval.reports.not_run import NotRun, not_run_markdown
 from pytest_potato_eval.text import one_line, printable
 
 Level = Literal["error", "warning", "notice"]
@@ -25,18 +26,26 @@ _MESSAGE_ESCAPES = str.maketrans({"%": "%25", "\r": "%0D", "\n": "%0A"})
 _PROPERTY_ESCAPES = {**_MESSAGE_ESCAPES, **str.maketrans({":": "%3A", ",": "%2C"})}
 
 
-def publish(verdicts: Sequence[Verdict], stream: TextIO, tables: Sequence[SideBySide] = ()) -> None:
+def publish(
+    verdicts: Sequence[Verdict],
+    stream: TextIO,
+    tables: Sequence[SideBySide] = (),
+    not_run: Sequence[NotRun] = (),
+) -> None:
     """Add the verdicts to the step summary, and annotate the run. A failure here changes no exit code."""
     stream.write("\n")  # The runner recognises a command only at the start of a line.
     for level in ("error", "warning", "notice"):
         found = [(title, text) for v in verdicts for kind, title, text in _annotations(v) if kind == level]
+        found += [
+            (n.headline, n.explanation) for n in not_run if level == ("error" if n.failed else "warning")
+        ]
         if len(found) > MAX_ANNOTATIONS_PER_LEVEL:
             rest = len(found) - MAX_ANNOTATIONS_PER_LEVEL + 1
             found[-rest:] = [("potato-eval", f"{rest:,} more {level}s are in the step summary and the log.")]
         for title, text in found:
             annotate(level, text, title=title, stream=stream)
     try:
-        _append_summary(verdicts, tables)
+        _append_summary(verdicts, tables, not_run_markdown(not_run).encode())
     except OSError as error:
         annotate("warning", f"The step summary was not written: {error}", stream=stream)
 
@@ -75,13 +84,13 @@ def _annotations(verdict: Verdict) -> Iterator[tuple[Level, str, str]]:
     yield "notice" if checked else "warning", title, "\n".join(lines)
 
 
-def _append_summary(verdicts: Sequence[Verdict], tables: Sequence[SideBySide]) -> None:
+def _append_summary(verdicts: Sequence[Verdict], tables: Sequence[SideBySide], start: bytes) -> None:
     if not (name := os.environ.get("GITHUB_STEP_SUMMARY")):
         return
     with Path(name).open("ab") as file:
         gap = b"\n\n" if file.tell() else b""
         room = SUMMARY_LIMIT - file.tell() - len(gap)
-        text = render_markdown(verdicts, min(LIMIT, room), tables).encode()
+        text = start + render_markdown(verdicts, min(LIMIT, room) - len(start), tables).encode()
         if len(text) > room:
             raise OSError("it is full")
         file.write(gap + text)

@@ -17,24 +17,32 @@ from pytest_potato_eval.gate import Verdict
 from pytest_potato_eval.gate.side_by_side import SideBySide
 from pytest_potato_eval.hooks import UNANNOUNCED, Hook, Plugins
 from pytest_potato_eval.reports.data import report_json
-from pytest_potato_eval.reports.markdown import render_markdown
+from pytest_potato_eval.reports.markdown import LIMIT, render_markdown
+from pytest_potato_eval.reports.not_run import NotRun, not_run_markdown
 from pytest_potato_eval.store import Store
 
 _Renderer = Callable[..., str | bytes]
 
 
-def _json(verdicts: Sequence[Verdict], tables: Sequence[SideBySide]) -> str:
-    return json.dumps(report_json(verdicts, tables), indent=2) + "\n"
+def _json(verdicts: Sequence[Verdict], tables: Sequence[SideBySide], not_run: Sequence[NotRun]) -> str:
+    return json.dumps(report_json(verdicts, tables, not_run), indent=2) + "\n"
 
 
-def _html(verdicts: Sequence[Verdict], store: Store, tables: Sequence[SideBySide]) -> str:
+def _markdown(verdicts: Sequence[Verdict], tables: Sequence[SideBySide], not_run: Sequence[NotRun]) -> str:
+    start = not_run_markdown(not_run)
+    return start + render_markdown(verdicts, LIMIT - len(start.encode()), tables)
+
+
+def _html(
+    verdicts: Sequence[Verdict], store: Store, tables: Sequence[SideBySide], not_run: Sequence[NotRun]
+) -> str:
     from pytest_potato_eval.reports.html.report import render_html
 
-    return render_html(verdicts, store, tables)
+    return render_html(verdicts, store, tables, not_run)
 
 
 def potato_report_formats() -> dict[str, _Renderer]:
-    return {".json": _json, ".html": _html, ".md": render_markdown}
+    return {".json": _json, ".html": _html, ".md": _markdown}
 
 
 class Outlets:
@@ -57,7 +65,13 @@ class Outlets:
             clear_report_file(path)
         self._listeners()
 
-    def send(self, verdicts: Sequence[Verdict], store: Store, tables: Sequence[SideBySide] = ()) -> None:
+    def send(
+        self,
+        verdicts: Sequence[Verdict],
+        store: Store,
+        tables: Sequence[SideBySide] = (),
+        not_run: Sequence[NotRun] = (),
+    ) -> None:
         """Write each report, then call each `potato_verdict`. One that fails does not stop the others.
 
         Each is given its own copy of the verdicts, so none can change what the others or the door see.
@@ -67,7 +81,7 @@ class Outlets:
             with _noting_errors(problems):
                 with hook.naming_errors():
                     wanted = inspect.signature(render).parameters
-                    extras = {"store": store, "tables": copy.deepcopy(tables)}
+                    extras = {"store": store, "tables": copy.deepcopy(tables), "not_run": tuple(not_run)}
                     extras = {name: value for name, value in extras.items() if name in wanted}
                     content = render(copy.deepcopy(list(verdicts)), **extras)
                     if not isinstance(content, str | bytes):

@@ -83,6 +83,16 @@ def test_a_run_with_no_report_fails_and_replaces_a_green_comment(repo, runner, g
     assert said in comment["body"]
 
 
+def test_a_run_whose_only_suite_is_skipped_fails_and_names_it(repo, runner, github):
+    skip = "for item in items: item.add_marker(pytest.mark.skip('no key'))"
+    repo.workspace.write("conftest.py", f"import pytest\ndef pytest_collection_modifyitems(items):\n {skip}")
+    runner.real = True
+    runner.play(PYTEST, code=4)
+    (comment,) = github.comments
+    assert "every suite was skipped" in comment["body"]
+    assert "`quiz`: not run" in comment["body"]
+
+
 def test_a_green_comment_is_withdrawn_before_the_gate_starts(repo, runner, github):
     github.add_comment("<!-- potato-eval: evals -->\n\n✅ passed")
     github.refuse = lambda method, path: 503 if (repo.path / "calls.log").exists() else None

@@ -120,6 +120,7 @@ def test_other_plugins_see_every_phase_of_every_item_and_the_reports_are_the_sam
 
 def test_idle_it_loads_nothing_heavy_and_leaves_no_trace(workspace):
     workspace.write("potato.yaml", "not: [valid")
+    workspace.write("test_skipped.py", "import pytest\npytest.skip(allow_module_level=True)")
     workspace.write(
         "test_plain.py",
         "import json, sys\ndef test_plain(): json.dump(list(sys.modules), open('modules.json', 'w'))",
@@ -137,6 +138,7 @@ def test_idle_it_loads_nothing_heavy_and_leaves_no_trace(workspace):
     assert {path.name for path in files_in(workspace.path)} == {
         "potato.yaml",
         "test_plain.py",
+        "test_skipped.py",
         "modules.json",
     }
 

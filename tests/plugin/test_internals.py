@@ -40,6 +40,12 @@ def test_evaluate_skip_marks(item):
     assert not internals.is_marked_to_skip(item)
     item.add_marker(pytest.mark.skipif("1 + 1 == 2", reason="it holds"))
     assert internals.is_marked_to_skip(item)
+    assert internals.skip_reason(item) == "it holds"
+
+
+@pytest.mark.parametrize(("expression", "holds"), [("", True), ("a and not b", True), ("b(n=1)", False)])
+def test_expression(expression, holds):
+    assert internals.matches(expression, lambda name: name == "a") is holds
 
 
 def test_location_is_a_cached_property(item):

@@ -17,6 +17,7 @@ from pytest_potato_eval.pipeline.baselines import load_baselines, stored_results
 from pytest_potato_eval.records import BaselineRef
 from pytest_potato_eval.reports.html import environment
 from pytest_potato_eval.reports.html.example_views import ExampleView, example_view
+from pytest_potato_eval.reports.not_run import NotRun
 from pytest_potato_eval.store import Store
 
 MAX_EXAMPLES = 100
@@ -31,12 +32,18 @@ class NotableExamples(NamedTuple):
     total: int
 
 
-def render_html(verdicts: Sequence[Verdict], store: Store, tables: Sequence[SideBySide] = ()) -> str:
+def render_html(
+    verdicts: Sequence[Verdict],
+    store: Store,
+    tables: Sequence[SideBySide] = (),
+    not_run: Sequence[NotRun] = (),
+) -> str:
     jinja = environment.configure(Environment(loader=FileSystemLoader(environment.TEMPLATES)))
     style = (environment.STATIC / "style.css").read_text(encoding="utf-8")
     return jinja.get_template("report.html").render(
         suites=[(verdict, _listings(verdict, store)) for verdict in verdicts],
         tables=tables,
+        not_run=not_run,
         style=Markup(style),
         style_hash=base64.b64encode(hashlib.sha256(style.encode()).digest()).decode(),
     )
