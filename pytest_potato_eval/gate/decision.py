@@ -27,7 +27,7 @@ from pytest_potato_eval.gate.scores import ExperimentResults, Row, to_row, with_
 from pytest_potato_eval.gate.verdicts import Comparison, Confusion, MetricVerdict, Outcome, Verdict
 from pytest_potato_eval.gate.whole_run_metrics import LABEL_STATISTICS, confusion_of
 from pytest_potato_eval.records import (
-    MARKED,
+    DEFINED_AT,
     MEASURES,
     PASSED,
     RESCORED,
@@ -234,7 +234,7 @@ def _is_unchecked(experiment: Experiment, lined_up: Sequence[MetricScores]) -> b
     if not any(scores.baseline for scores in lined_up):
         own = [scores for scores in gated if scores.metric.key == PASSED]
         judged = own or [scores for scores in gated if scores.scores]
-        return MARKED in experiment.provenance and all(map(never_passes, judged))
+        return DEFINED_AT in experiment.provenance and all(map(never_passes, judged))
     compared = (scores for scores in gated if scores.comparable)
     return experiment.complete and all(s.at_floor and s.method.needs_evidence for s in compared)
 
