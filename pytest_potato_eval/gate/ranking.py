@@ -61,7 +61,13 @@ def rank(
             span = _span(entries, metric)
             for entry in entries:
                 _count(standings[entry.row.id], entry, metric, experiment.policy, span)
-    return sorted(standings.values(), key=lambda s: (-s.fall, -s.blocking, -s.errors, s.rise, -s.misses))
+    new_failed = any(metric.is_of_new_examples and not metric.passed for metric in verdict.metrics)
+
+    def place(s: Standing) -> tuple[float, ...]:
+        is_blamed = new_failed and bool(s.unpaired and s.misses)
+        return -s.fall, -s.blocking, -s.errors, s.rise, -is_blamed, -s.misses
+
+    return sorted(standings.values(), key=place)
 
 
 def change(entry: Entry, metric: MetricSpec) -> float:
