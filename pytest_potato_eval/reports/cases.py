@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 from pytest_potato_eval.gate import MetricVerdict, Verdict
 from pytest_potato_eval.reports import wording
+from pytest_potato_eval.reports.summary import summary
 from pytest_potato_eval.reports.terminal import fall_lines
 from pytest_potato_eval.text import one_line, printable
 
@@ -25,19 +26,23 @@ class GateCase(NamedTuple):
 
 def gate_cases(verdict: Verdict) -> Iterator[GateCase]:
     """Yield a case for each gated metric, and one more if the suite failed for another reason."""
+    opening = summary(verdict)
     for metric in verdict.metrics:
         name = metric.label + wording.versus(verdict, metric)  # CI tracks a case by this name.
         if not metric.passed:
-            message = f"{one_line(name)}: {'; '.join(metric.failures)} ({wording.figures(verdict, metric)})"
-            yield GateCase(name, "failed", message, "\n".join([message, *_details(verdict, metric)]))
+            figures = wording.figures(verdict, metric)
+            if wording.is_significant_despite_interval(metric):
+                figures = f"{metric.badge}: {figures}"
+            message = f"{one_line(name)}: {'; '.join(metric.failures)} ({figures})"
+            yield GateCase(name, "failed", message, "\n".join([opening, message, *_details(verdict, metric)]))
         elif metric.spec.gate and metric.checked:
-            yield GateCase(name, "passed", f"{metric.badge}: {wording.figures(verdict, metric)}")
+            yield GateCase(name, "passed", f"{wording.badge(metric)}: {wording.figures(verdict, metric)}")
         elif metric.spec.gate:  # Nothing could have failed it, so it must not look like a pass.
             reason = "no baseline" if metric.baseline_id is None else "nothing in the baseline"
             yield GateCase(name, "skipped", f"{reason} to compare with: {wording.figures(verdict, metric)}")
     if verdict.problems:
         message = one_line("; ".join(verdict.problems), 2000)
-        yield GateCase(None, "failed", message, f"{message}\n{wording.run_line(verdict)}")
+        yield GateCase(None, "failed", message, f"{opening}\n{message}\n{wording.run_line(verdict)}")
 
 
 def _details(verdict: Verdict, metric: MetricVerdict) -> Iterator[str]:
@@ -72,7 +77,7 @@ def render_junit(verdicts: Sequence[Verdict]) -> str:
                 cases[-1].add_failure_info(case.message, case.text)
             elif case.outcome == "skipped":
                 cases[-1].add_skipped_info(case.message)
-        element = TestSuite(suite, cases).build_xml_doc()
+        element = TestSuite(suite, cases, stdout=summary(verdict)).build_xml_doc()
         del element.attrib["disabled"]  # The JUnit schema has no such attribute.
         root.append(element)
     ElementTree.indent(root)

@@ -9,11 +9,12 @@ from typing import Any
 from pytest_potato_eval.gate import MetricVerdict, Verdict
 from pytest_potato_eval.gate.side_by_side import SideBySide
 from pytest_potato_eval.reports.side_by_side import table_json
+from pytest_potato_eval.reports.summary import summary
 
 _METRIC_FIELDS = (
     *("key", "slice", "n", "errors", "mean", "baseline_mean", "delta", "ci_low", "ci_high"),
     *("p_value", "p_adjusted", "significant", "verdict", "baseline_id", "passed", "badge", "failures"),
-    *("scored", "worse", "better", "detectable_drop", "pass_k", "flaky", "broken", "hints"),
+    *("scored", "worse", "better", "detectable_drop", "pass_k", "flaky", "broken", "hints", "run_mean"),
 )
 
 
@@ -36,6 +37,7 @@ def verdict_json(verdict: Verdict) -> dict[str, Any]:
         "baseline_id": verdict.comparisons[0].baseline.id if verdict.comparisons else None,
         "complete": experiment.complete,
         "passed": verdict.passed,
+        "summary": summary(verdict),
         "example_count": experiment.example_count,
         "rounds": experiment.repeats,
         "calls": verdict.calls,

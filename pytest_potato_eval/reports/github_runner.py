@@ -13,6 +13,7 @@ from pytest_potato_eval.gate.side_by_side import SideBySide
 from pytest_potato_eval.reports import wording
 from pytest_potato_eval.reports.cases import gate_cases
 from pytest_potato_eval.reports.markdown import LIMIT, render_markdown
+from pytest_potato_eval.reports.summary import summary
 from pytest_potato_eval.text import one_line, printable
 
 Level = Literal["error", "warning", "notice"]
@@ -67,11 +68,11 @@ def set_output(name: str, value: str | Path) -> None:
 def _annotations(verdict: Verdict) -> Iterator[tuple[Level, str, str]]:
     title = f"{verdict.experiment.suite}: {wording.status(verdict)}"
     if verdict.failed:
-        failed = (case for case in gate_cases(verdict) if case.outcome == "failed")
-        yield from (("error", title, one_line(case.message, 2000)) for case in failed)
+        first, *rest = (one_line(c.message, 2000) for c in gate_cases(verdict) if c.outcome == "failed")
+        yield from (("error", title, text) for text in (f"{summary(verdict)}\n{first}", *rest))
         return
     checked = verdict.experiment.complete and (verdict.comparisons or verdict.experiment.shard)
-    lines = [wording.run_line(verdict), *map(wording.comparison_line, verdict.comparisons)]
+    lines = [summary(verdict), wording.run_line(verdict), *map(wording.comparison_line, verdict.comparisons)]
     yield "notice" if checked else "warning", title, "\n".join(lines)
 
 

@@ -11,6 +11,7 @@ from pytest_potato_eval.gate.verdicts import Hint
 from pytest_potato_eval.reports import wording
 from pytest_potato_eval.reports.markup import block, code, prose, row
 from pytest_potato_eval.reports.side_by_side import table_markdown
+from pytest_potato_eval.reports.summary import summary
 from pytest_potato_eval.reports.terminal import fall_lines
 from pytest_potato_eval.text import one_line, plural
 
@@ -80,6 +81,7 @@ def _suite(verdict: Verdict, detail: _Detail) -> Iterator[str]:
     shown = sorted(verdict.metrics, key=lambda metric: metric.passed)[: detail.rows]
     kept = set(map(id, shown))
     yield _headline(verdict)
+    yield prose(summary(verdict))
     yield _bullets(list(_failures(verdict, shown, detail)))
     yield prose(wording.run_line(verdict))
     for comparison, metrics in wording.groups(verdict):

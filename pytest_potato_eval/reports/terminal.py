@@ -13,6 +13,7 @@ from pytest_potato_eval.gate import Fall, MetricVerdict, Verdict
 from pytest_potato_eval.outputs.reading import read_json
 from pytest_potato_eval.records import MetricSpec
 from pytest_potato_eval.reports import wording
+from pytest_potato_eval.reports.summary import summary
 from pytest_potato_eval.text import one_line
 
 _SECONDS_BETWEEN_LINES = 15
@@ -29,6 +30,7 @@ def render(verdict: Verdict) -> Iterator[Line]:
     checked = verdict.comparisons and wording.is_whole_run(verdict.experiment)
     headline = f"{one_line(verdict.experiment.suite)}: {wording.status(verdict)}"
     yield Line(headline, "red" if verdict.failed else "green" if checked else "yellow", bold=True)
+    yield Line(summary(verdict))
     yield Line(wording.run_line(verdict))
     for comparison, metrics in wording.groups(verdict):
         if comparison:

@@ -21,6 +21,9 @@ from pytest_potato_eval.text import Caution, as_text, one_line, plural, some
 
 _IDS_SHOWN = 8
 
+SMALL_CHANGE, LARGE_CHANGE = 0.02 + DUST, 0.25 + DUST
+"""Only up to the first is a change called "no change". Beyond the second it is never "within noise"."""
+
 
 def places_for(values: Iterable[float | None], spec: MetricSpec | None = None) -> int:
     """How many decimals figures that stand together share.
@@ -45,6 +48,24 @@ def number(value: float | None, *, signed: bool = False, places: int | None = No
         return "-"
     places = places_for([value]) if places is None else places
     return f"{0.0 if abs(value) <= DUST else value:{'+' if signed else ''}.{places}f}"
+
+
+def run_mean(metric: MetricVerdict) -> float | None:
+    """The row's figure over all of its examples, paired or not."""
+    return metric.mean if metric.run_mean is None or metric.is_of_new_examples else metric.run_mean
+
+
+def whole_run(metric: MetricVerdict) -> str:
+    """The whole run's figure, or "" if it reads the same as that of the paired examples."""
+    whole, paired = (number(mean, places=row_places(metric)) for mean in (run_mean(metric), metric.mean))
+    return "" if whole == paired else whole
+
+
+def now(metric: MetricVerdict, places: int | None = None) -> str:
+    """The figure that was compared, with the whole run's beside it if that differs."""
+    places = row_places(metric) if places is None else places
+    whole, paired = (number(mean, places=places) for mean in (run_mean(metric), metric.mean))
+    return paired if whole == paired else f"{paired} (whole run {whole})"
 
 
 def delta(metric: MetricVerdict) -> str:
@@ -89,9 +110,45 @@ def confidence(verdict: Verdict) -> str:
     return f"{verdict.experiment.policy.confidence * 100:g}%"
 
 
+def change(metric: MetricVerdict) -> float:
+    """How far the figure moved, where 1 is 100 points. A measure that rose from 0 has no scale to go by."""
+    if metric.mean is None or metric.baseline_mean is None:
+        return 0.0
+    if metric.spec.evaluator in MEASURES and not metric.baseline_mean:
+        return math.inf if metric.mean > DUST else 0.0
+    return (metric.mean - metric.baseline_mean) / metric.scale
+
+
+def is_steady(metric: MetricVerdict) -> bool:
+    return abs(change(metric)) <= SMALL_CHANGE and not metric.broken
+
+
+def is_significant_despite_interval(metric: MetricVerdict) -> bool:
+    """Whether another test decided. The gate's badge then names it, and must stand beside the interval."""
+    low, high = metric.ci_low, metric.ci_high
+    return metric.significant and low is not None and high is not None and low <= 0 <= high
+
+
+def is_under_minimum(metric: MetricVerdict) -> bool:
+    """For a metric that is out of bounds, whether `min_mean` is the one that it breaks."""
+    least = metric.spec.min_mean
+    return least is not None and (metric.spec.max_mean is None or (run_mean(metric) or 0) < least)
+
+
+def finding(metric: MetricVerdict) -> str:
+    """What the comparison found, whatever rules failed. The gate's "no change" means only not significant."""
+    if not is_steady(metric):
+        words = "too few to tell" if metric.too_few or abs(change(metric)) > LARGE_CHANGE else "within noise"
+    elif abs((run_mean(metric) or 0) - (metric.mean or 0)) > SMALL_CHANGE * metric.scale:
+        words = "steady where paired"
+    else:
+        return metric.badge
+    return metric.badge.replace("no change", words)
+
+
 def badge(metric: MetricVerdict) -> str:
     if metric.passed:
-        return metric.badge
+        return finding(metric)
     names_the_failure = metric.fails_against_baseline and metric.verdict not in (
         "no_change",
         "improved",
@@ -99,10 +156,9 @@ def badge(metric: MetricVerdict) -> str:
     )
     if names_the_failure:
         return metric.badge.upper()
-    rule, least = metric.failures[0].rule, metric.spec.min_mean
+    rule = metric.failures[0].rule
     if rule == "bounds":
-        is_low = least is not None and (metric.spec.max_mean is None or (metric.mean or 0) < least)
-        rule = "min_mean" if is_low else "max_mean"
+        rule = "min_mean" if is_under_minimum(metric) else "max_mean"
     return f"FAILED ({rule})"
 
 
@@ -184,7 +240,7 @@ def table(verdict: Verdict, metrics: Sequence[MetricVerdict]) -> list[list[str]]
         [
             one_line(metric_label(metric), 80),
             number(metric.baseline_mean, places=row_places(metric)),
-            number(metric.mean, places=row_places(metric)),
+            now(metric),
             delta(metric),
             interval(metric),
             number(metric.detectable_drop, places=row_places(metric)),
@@ -221,16 +277,18 @@ def versus(verdict: Verdict, metric: MetricVerdict) -> str:
 def figures(verdict: Verdict, metric: MetricVerdict) -> str:
     """A metric's table row, written as a sentence."""
     counts = f"{metric.scored:,} scored, {plural(metric.errors, 'error')}"
-    before, now = (number(mean, places=row_places(metric)) for mean in (metric.baseline_mean, metric.mean))
     if metric.delta is None:
-        return f"{metric.spec.aggregate} {now}; {counts}"
-    name = statistic(metric.spec)
-    return (
-        f"baseline {name and f'{name} '}{before}, now {now}, "
-        f"delta {delta(metric)}, {confidence(verdict)} interval {interval(metric)}, "
-        f"p {metric.p_value:.2g} (adjusted {metric.p_adjusted:.2g}); {plural(metric.n, 'pair')}, "
-        f"{metric.worse:,} worse, {metric.better:,} better; {counts}"
-    )
+        return f"{metric.spec.aggregate} {now(metric)}; {counts}"
+    name, before = statistic(metric.spec), number(metric.baseline_mean, places=row_places(metric))
+    parts = [f"baseline {name and f'{name} '}{before}", f"now {now(metric)}", f"delta {delta(metric)}"]
+    if metric.ci_low is not None:
+        parts.append(f"{confidence(verdict)} interval {interval(metric)}")
+    if metric.p_value is not None and metric.p_adjusted is not None:
+        parts.append(f"p {metric.p_value:.2g} (adjusted {metric.p_adjusted:.2g})")
+    examples = f"{plural(metric.n, 'pair')}, {metric.worse:,} worse, {metric.better:,} better"
+    if metric.is_of_new_examples:
+        examples = f"{plural(metric.n, 'new example')}, not paired"
+    return f"{', '.join(parts)}; {examples}; {counts}"
 
 
 def reply_and_calls(outputs: Any) -> tuple[Any, list[str] | None]:

@@ -110,7 +110,9 @@ def test_a_change_is_told_from_drift(repo):
     repo.project.write_jsonl("quiz.jsonl", examples(3))
     found = repo.recheck("--json").json()
     assert (found["cause"], means(found)) == ("change", (1, 1, 0.625))
-    assert "No significant drop" in repo.recheck("baseline", code=0).stdout
+    text = repo.recheck("baseline", code=0).stdout
+    assert "No significant drop" in text
+    assert "[+0.000, +0.000] no change" in text
     repo.git("checkout", ".")
     repo.project.write("potato.yaml", SUITE.format("contains"))
     repo.cli("run", "quiz", code=1, PROVIDER="20")

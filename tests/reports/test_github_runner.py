@@ -32,7 +32,8 @@ def test_pytest_publishes_once(repo, workers):
     options = ("--potato-dataset", "quiz", "--potato-report=report.md", "-qq", "--no-summary", *workers)
     ran = repo.workspace.pytest(*options, env=ON_GITHUB, code=1)
     (line,) = commands(ran.stdout)
-    assert line.startswith("::error title=quiz%3A FAILED::exact_match: ")
+    assert line.startswith("::error title=quiz%3A FAILED::exact_match fell from 100%25 to 50%25: ")
+    assert "%0Aexact_match: regressed" in line
     assert "delta -0.500" in line
     assert not commands(ran.stderr)
     assert (repo.path / "summary.md").read_bytes() == (repo.path / "report.md").read_bytes()
@@ -68,7 +69,8 @@ def test_annotations_are_escaped_and_at_most_ten_a_level(lab, summary):
     assert len(lines) == 10
     assert lines[0] == (
         "::error title=\\xe9%2Ca%3A%3Ab%250A %3A%3Astop-commands%3A%3Ax ## [error]%3A FAILED"
-        "::\\xe9,a::b%250A ::stop-commands::x ## [error]"
+        "::The run cannot pass: \\xe9,a::b%250A ::stop-commands::x ## [error]."
+        "%0A\\xe9,a::b%250A ::stop-commands::x ## [error]"
     )
     assert "::16 more errors" in lines[-1]
 

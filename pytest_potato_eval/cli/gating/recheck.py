@@ -23,6 +23,7 @@ from pytest_potato_eval.pipeline.drift.recheck import (
 from pytest_potato_eval.pipeline.options import FLAGS, RunOptions
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.pipeline.rescore import origin_of
+from pytest_potato_eval.reports import wording
 from pytest_potato_eval.reports.data import verdict_json
 from pytest_potato_eval.reports.wording import delta, interval, metric_label, number, places_for
 from pytest_potato_eval.text import plural, some
@@ -93,7 +94,7 @@ def _print(found: Recheck) -> None:
         middle = show(now)
         if change and change.baseline_mean is not None and show(change.baseline_mean) != middle:
             middle += f" ({show(change.baseline_mean)} as this run is scored)"
-        last = show(change.mean if change else None)
+        last = wording.now(change, places) if change else show(None)
         rows.append([metric_label(metric), show(then), middle, _step(drift), last, _step(change)])
     header, *body = (row if found.run else row[:4] for row in rows)
     print_table(header, body)
@@ -106,7 +107,9 @@ def _print(found: Recheck) -> None:
 def _step(metric: MetricVerdict | None) -> str:
     if metric is None or metric.delta is None:
         return "not compared"
-    outcome = _OUTCOMES.get(metric.verdict, "too small to count" if metric.significant else "not significant")
+    outcome = wording.finding(metric)
+    if metric.significant and not wording.is_significant_despite_interval(metric):
+        outcome = _OUTCOMES.get(metric.verdict, "too small to count")
     return f"{delta(metric)} {interval(metric)} {outcome}"
 
 
