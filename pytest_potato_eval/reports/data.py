@@ -45,6 +45,7 @@ def verdict_json(verdict: Verdict) -> dict[str, Any]:
         "summary": summary(verdict),
         "example_count": experiment.example_count,
         "rounds": experiment.repeats,
+        "share": experiment.share,
         "calls": verdict.calls,
         "spending": [dataclasses.asdict(spent) for spent in experiment.spending],
         "stopped_early": experiment.stopped_early,
