@@ -19,7 +19,7 @@ EXIT_USAGE = 4
 
 # Each section of the help is a subpackage, in which each name is a module with a click `command`.
 _SECTIONS = {
-    "gating": ("The gate", "init run estimate power experiment evaluators serve github"),
+    "gating": ("The gate", "init run accept estimate power experiment evaluators serve github"),
     "data": ("Data", "dataset store"),
     "production": ("From production to tests", "traces review labels"),
     "improving": ("Improving the app", "metrics prompt rewards arena"),

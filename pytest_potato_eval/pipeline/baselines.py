@@ -17,6 +17,8 @@ from pytest_potato_eval.store.documents import gc_paused
 
 DEFAULT_TAG = "baseline"
 NO_BASELINE = "none"
+ONE_OFF_PREFIX = "viewer:"
+"""It starts the suite of a run that the viewer starts, which therefore never uses or moves CI's baselines."""
 
 
 def resolve_baselines(

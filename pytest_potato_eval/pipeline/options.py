@@ -177,8 +177,15 @@ class RunOptions:
     def apply(self, suite: Suite) -> Suite:
         """A copy of the suite in which these options override its own settings."""
         given = {flag.overrides: getattr(self, name) for name, flag in FLAGS.items() if flag.overrides}
+        own = {
+            "baselines": (list(suite.baselines), suite.baselines),
+            "splits": (list(suite.splits), self.splits),
+            "filters": (list(suite.filters), self.filters),
+            "repeats": (suite.most_repeats, self.repeats),
+        }
         return dataclasses.replace(
             suite,
+            own_settings={setting: value for setting, (value, is_kept) in own.items() if is_kept},
             policy=dataclasses.replace(suite.policy, strict=self.strict),
             filters=_narrow(suite.filters, self.filters),
             **{setting: value for setting, value in given.items() if value},

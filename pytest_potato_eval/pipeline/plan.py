@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import os
 from collections.abc import Collection, Iterator
 from typing import Literal
 
@@ -21,7 +22,8 @@ from pytest_potato_eval.pipeline.reuse import as_first_compared
 from pytest_potato_eval.pipeline.schedule import Plan
 from pytest_potato_eval.pipeline.suite_examples import Selection
 from pytest_potato_eval.records import FIXTURES, LIVE, PASSED, Experiment, new_experiment_id, now
-from pytest_potato_eval.runner.provenance import provenance
+from pytest_potato_eval.records.experiments import COMMAND, OWN_SETTINGS
+from pytest_potato_eval.runner.provenance import command_id, provenance
 from pytest_potato_eval.runner.suite import Suite
 from pytest_potato_eval.text import warning
 
@@ -75,6 +77,8 @@ def plan_run(
         provenance={
             **provenance(project.config.root, store.path),
             **selection.provenance,
+            COMMAND: command_id(os.getpid()),
+            **({OWN_SETTINGS: suite.own_settings} if suite.own_settings else {}),
             **({"test": suite.target_digest} if suite.measures(PASSED) else {}),
             **({FIXTURES: fixtures} if fixtures else {}),
             **({LIVE: True} if suite.live else {}),

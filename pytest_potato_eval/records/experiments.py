@@ -41,6 +41,12 @@ EARLIER, CURRENT = READINGS = ("earlier", "current")
 FIXTURES = "fixtures"
 """The key in a run's provenance that says whether an example's repeats had "fresh" or "shared" fixtures."""
 
+COMMAND = "command"
+"""The key in a run's provenance that holds a random id, which the runs of one command share."""
+
+OWN_SETTINGS = "own_settings"
+"""The key in a run's provenance that holds `Suite.own_settings`, if there are any."""
+
 WRITTEN_BY = "potato_eval"
 """The key in an experiment's provenance that holds the version of this package that wrote it."""
 

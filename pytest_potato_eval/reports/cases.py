@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 from pytest_potato_eval.gate import MetricVerdict, Verdict
 from pytest_potato_eval.reports import wording
+from pytest_potato_eval.reports.next_steps import next_steps
 from pytest_potato_eval.reports.terminal import fall_lines
 from pytest_potato_eval.text import one_line, printable
 
@@ -51,7 +52,7 @@ def _details(verdict: Verdict, metric: MetricVerdict) -> Iterator[str]:
         yield "These fell most:"
     for fall in metric.falls:
         yield from fall_lines(fall, metric.spec)
-    for purpose, command in wording.next_steps(verdict):
+    for purpose, command in next_steps(verdict):
         yield f"{purpose}: {command}"
 
 

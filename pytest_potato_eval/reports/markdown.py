@@ -10,6 +10,7 @@ from pytest_potato_eval.gate.side_by_side import SideBySide
 from pytest_potato_eval.gate.verdicts import Hint
 from pytest_potato_eval.reports import wording
 from pytest_potato_eval.reports.markup import block, code, prose, row
+from pytest_potato_eval.reports.next_steps import next_steps
 from pytest_potato_eval.reports.side_by_side import table_markdown
 from pytest_potato_eval.reports.terminal import fall_lines
 from pytest_potato_eval.text import one_line, plural
@@ -95,7 +96,7 @@ def _suite(verdict: Verdict, detail: _Detail) -> Iterator[str]:
             [f"{_name(verdict, m)}: {prose(line)}" for m in shown for line in wording.repeat_lines(m)]
         )
     yield from [prose(remark.text) for remark in wording.remarks(verdict)][: detail.rows]
-    for purpose, command in wording.next_steps(verdict):
+    for purpose, command in next_steps(verdict):
         yield f"{purpose}: {code(command)}"
 
 

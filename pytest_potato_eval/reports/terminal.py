@@ -13,6 +13,7 @@ from pytest_potato_eval.gate import Fall, MetricVerdict, Verdict
 from pytest_potato_eval.outputs.reading import read_json
 from pytest_potato_eval.records import MetricSpec
 from pytest_potato_eval.reports import wording
+from pytest_potato_eval.reports.next_steps import next_steps
 from pytest_potato_eval.text import one_line
 
 _SECONDS_BETWEEN_LINES = 15
@@ -41,7 +42,7 @@ def render(verdict: Verdict) -> Iterator[Line]:
     yield from _failures(verdict)
     for remark in wording.remarks(verdict):
         yield Line(remark.text, "yellow" if remark.is_caution else None)
-    for purpose, command in wording.next_steps(verdict):
+    for purpose, command in next_steps(verdict):
         yield Line(f"{purpose}: {command}", bold=True)
 
 

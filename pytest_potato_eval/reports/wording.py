@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import math
 import re
-import shlex
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -14,9 +13,7 @@ from pytest_potato_eval.gate import Comparison, MetricVerdict, Verdict
 from pytest_potato_eval.gate.pairing import DUST
 from pytest_potato_eval.outputs.calls import ToolCall
 from pytest_potato_eval.outputs.reading import ANSWER_KEYS, read_json
-from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG
-from pytest_potato_eval.pipeline.project import is_file
-from pytest_potato_eval.records import INLINE, MEASURES, Aggregate, Experiment, MetricSpec
+from pytest_potato_eval.records import MEASURES, Aggregate, Experiment, MetricSpec
 from pytest_potato_eval.text import Caution, as_text, one_line, plural, some
 
 _IDS_SHOWN = 8
@@ -344,46 +341,3 @@ def spending_lines(experiment: Experiment) -> Iterator[str]:
             f"{plural(total, 'model call')}{f', saving {dollars(saved)}' * bool(saved)}. "
             "Replay cannot see a change in the model itself; --potato-live can."
         )
-
-
-def next_steps(verdict: Verdict) -> Iterator[tuple[str, str]]:
-    """Suggest commands to run next, as (purpose, command) pairs."""
-    experiment = verdict.experiment
-    if experiment.shard:
-        yield "To gate the run once every shard is done", "potato-eval experiment merge"
-    elif not verdict.comparisons:
-        if not verdict.tagged and not verdict.failed:
-            yield "To make a baseline", _tag_command(verdict, DEFAULT_TAG)
-    elif not _has_run_errors(experiment):
-        # A new baseline does not help a run that is no worse, and only too small to show that.
-        against = {
-            metric.baseline_id
-            for metric in verdict.metrics
-            if metric.fails_against_baseline
-            and (metric.verdict != "inconclusive" or metric.worse > metric.better)
-        }
-        for comparison in verdict.comparisons:
-            if comparison.baseline.id in against:
-                tag = DEFAULT_TAG if comparison.ref == comparison.baseline.id else comparison.ref
-                yield "To accept this change on purpose", _tag_command(verdict, tag.rpartition("@")[2])
-        if any(c.baseline.id in against and "git" in c.baseline.provenance for c in verdict.comparisons):
-            command = one_line(shlex.join(["potato-eval", "experiment", "recheck", experiment.id]), 400)
-            yield "To see whether it was your change or the provider's", command
-
-
-def _has_run_errors(experiment: Experiment) -> bool:
-    """Whether the run itself went wrong, in which case we do not suggest accepting it as a baseline."""
-    has_errors = any(aggregate.errors for aggregate in experiment.aggregates.values())
-    return bool(experiment.problems) or (has_errors and not experiment.policy.max_error_rate)
-
-
-def _tag_command(verdict: Verdict, tag: str) -> str:
-    """The command that tags this run, or that repeats it in full if it is incomplete."""
-    experiment = verdict.experiment
-    if experiment.complete:
-        return one_line(shlex.join(["potato-eval", "experiment", "tag", experiment.id, tag]), 400)
-    # Only a complete run can be a baseline.
-    is_unversioned = is_file(experiment.dataset) or experiment.dataset_version.startswith(INLINE)
-    dataset = experiment.dataset + ("" if is_unversioned else f"@{experiment.dataset_version}")
-    options = ["--potato-dataset", dataset, "--potato-baseline", "none", "--potato-tag", tag]
-    return one_line(shlex.join(["pytest", *options]), 400)

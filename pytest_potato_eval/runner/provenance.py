@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import hashlib
 import itertools
 import os
@@ -32,6 +33,12 @@ def provenance(root: Path, store: Path) -> dict[str, Any]:
     """
     found = {"python": platform.python_version(), "git": _git_state(root, store), "ci": _ci_job()}
     return {key: value for key, value in found.items() if value}
+
+
+@functools.cache
+def command_id(process: int) -> str:
+    """A random id for the command that this process runs. The workers of one xdist session share theirs."""
+    return os.environ.get("PYTEST_XDIST_TESTRUNUID", "")[:12] or os.urandom(6).hex()
 
 
 class FileHashes:

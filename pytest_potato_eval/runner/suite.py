@@ -59,6 +59,8 @@ class Suite:
     """Whether it is shown beside other suites, with its cost."""
     prices: Prices = field(default_factory=dict)
     recordings: Path | None = None
+    own_settings: Mapping[str, Any] = field(default_factory=dict)
+    """The baselines that the suite itself names, and its splits, filters and repeats if options set them."""
 
     @functools.cached_property
     def watches_calls(self) -> bool:

@@ -1,20 +1,24 @@
-"""A store in git: its tracked files, an unfinished merge or rebase, and what to commit once a tag moves."""
+"""A store in git: its tracked files, an unfinished merge or rebase, and staging a tag that has moved."""
 
 from __future__ import annotations
 
+import contextlib
+import json
 import os
 import shlex
 import subprocess
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.records import Experiment
-from pytest_potato_eval.store.experiment_store import read_tags
+from pytest_potato_eval.store.backend import SQLITE_FILE
+from pytest_potato_eval.store.experiment_store import RESULTS, read_tags
 from pytest_potato_eval.store.file_backend import FileBackend
 from pytest_potato_eval.store.interface import Store
 from pytest_potato_eval.store.names import file_key
+from pytest_potato_eval.text import warning
 
 _MAIN_BRANCHES = ("origin/HEAD", "origin/main", "origin/master", "main", "master")
 
@@ -66,6 +70,15 @@ class Git:
         listed = b"".join(os.fsencode(path) + b"\0" for path in paths)
         self.run("update-index", "--add", "--remove", "-z", "--stdin", stdin=listed)
 
+    def untrack(self, paths: Iterable[str]) -> None:
+        """Take these files out of the index, and leave them on disk."""
+        self.run("update-index", "--force-remove", "--", *paths)
+
+    def files(self, paths: Iterable[str], *options: str) -> list[str]:
+        """What `git ls-files` lists at or under these paths, which are not patterns."""
+        literal = [f":(literal){path}" for path in paths]
+        return self.paths("ls-files", *options, "--", *literal) if literal else []
+
     def merge(self) -> Merge | None:
         """The merge, rebase or cherry-pick that is in progress, if any."""
         ours = self._commit("HEAD")
@@ -102,6 +115,58 @@ def move_tag(store: Store, experiment: Experiment, tag: str) -> list[str]:
     return advice
 
 
+def stage_baseline(store: Store, run: Experiment, keep: Collection[str] = ()) -> list[str]:
+    """Stage the tags of the run's suite with all that they name, and return what to tell the user.
+
+    An experiment that the index's tags named, and that has no tag now, leaves the index unless it is in
+    `keep`. Nothing else in the index changes, and nothing that git ignores is added.
+    """
+    git = Git(store.path)
+    if git.ask("rev-parse", "--is-inside-work-tree") != "true":
+        return ["The store is not in a git repository, so nothing was staged."]
+    if git.unmerged():
+        return [
+            warning("the store has a merge conflict, so nothing was staged. Resolve it, and accept again.")
+        ]
+    files, key = FileBackend(store.path), file_key(run.suite)
+    tagged = set(read_tags(files, key).values())  # A SQLite store has no such files.
+    is_sqlite = run.id not in tagged
+    places = [files.where("experiments", one, part) for one in sorted(tagged) for part in (None, RESULTS)]
+    named = [Path(place).relative_to(store.path).as_posix() for place in places if Path(place).exists()]
+    paths = [SQLITE_FILE] if is_sqlite else [f"tags/{key}.json", *named]
+    if ignored := git.files(paths, "--others", "--ignored", "--exclude-standard"):
+        if len(ignored) == len(paths):
+            return ["Git ignores the store, so nothing was staged."]
+        command = " ".join(["git add --force", *(_from_top(store.path, path) for path in paths)])
+        problem = "git ignores part of this baseline, so nothing was staged. A tag is no use without its run"
+        return [warning(f"{problem}. To stage both: {command}")]
+    if is_sqlite and not git.files(paths):
+        return [
+            f"Git does not track {SQLITE_FILE}, which holds every run, so nothing was staged. "
+            f"To keep it in git: git add {_from_top(store.path, SQLITE_FILE)}"
+        ]
+    gone = set() if is_sqlite else _tagged_in_index(git, paths[0]) - tagged - set(keep)
+    old = git.files(f"experiments/{one}{suffix}" for one in gone for suffix in ("", ".json"))
+    git.untrack(old)  # Before the tags are staged, so that a second try still finds these.
+    git.stage(paths)
+    if not git.ask("diff", "--cached", "--name-only", "--", *(f":(literal){path}" for path in paths)):
+        return ["Git has this committed already."]
+    lines = ["The change is staged in git. Commit it for CI to see."]
+    if old:
+        lines.append("The old baseline has no tag left, so it leaves git and stays on your disk.")
+    dataset = f"datasets/{run.dataset}"
+    if run.dataset in files.names("datasets") and git.files([dataset], "-mo", "--exclude-standard"):
+        command = f"git add {_from_top(store.path, dataset)}"
+        lines.append(f"The dataset {run.dataset} has changes that are not staged. To add them: {command}")
+    return lines
+
+
+def _tagged_in_index(git: Git, tags_file: str) -> set[str]:
+    with contextlib.suppress(ValueError, LookupError, TypeError, AttributeError):  # It is new, or damaged.
+        return set(json.loads(git.ask("cat-file", "blob", f":./{tags_file}"))["tags"].values())
+    return set()
+
+
 def _track_advice(store: Path, experiment_id: str) -> list[str]:
     """Where baselines are committed, `git commit -a` would take the moved tag and leave out its
     experiment.
@@ -121,6 +186,6 @@ def untrack_advice(store: Path, experiment_id: str) -> list[str]:
     return [f"{experiment_id} has no tag now. Take it out of git, and keep it on disk: {command}"]
 
 
-def _from_top(folder: Path) -> str:
+def _from_top(folder: Path, inner: str = "") -> str:
     """A path from the repository's top works in any of its folders, and is fit to show in a shared report."""
-    return shlex.quote(":/" + Git(folder).ask("rev-parse", "--show-prefix").rstrip("/"))
+    return shlex.quote(":/" + (Git(folder).ask("rev-parse", "--show-prefix") + inner).rstrip("/"))

@@ -33,6 +33,10 @@ def check_name(name: str, what: str) -> None:
         )
 
 
+def is_tag(text: str) -> bool:
+    return bool(_TAG.fullmatch(text)) and not _RESERVED_TAG.fullmatch(text)
+
+
 def check_tag(tag: str) -> None:
     """Refuse a tag that could not be told from an id, a keyword or a list of tags."""
     if not isinstance(tag, str) or not _TAG.fullmatch(tag):

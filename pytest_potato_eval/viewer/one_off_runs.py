@@ -7,7 +7,7 @@ from typing import Any
 
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.evaluators.base import Evaluator
-from pytest_potato_eval.pipeline.baselines import NO_BASELINE
+from pytest_potato_eval.pipeline.baselines import NO_BASELINE, ONE_OFF_PREFIX
 from pytest_potato_eval.pipeline.options import RunOptions
 from pytest_potato_eval.pipeline.project import make_suite
 from pytest_potato_eval.pipeline.running import SuiteRun
@@ -16,13 +16,11 @@ from pytest_potato_eval.store import Store
 from pytest_potato_eval.text import plural
 from pytest_potato_eval.viewer.state import StartedRun, viewer
 
-# Tags are per suite, so a separate suite keeps these runs from using or replacing CI's baselines.
-SUITE_PREFIX = "viewer:"
 _CALLS_AT_ONCE = 4
 
 
 def is_one_off(experiment: Experiment) -> bool:
-    return experiment.suite.startswith(SUITE_PREFIX)
+    return experiment.suite.startswith(ONE_OFF_PREFIX)
 
 
 def add_run(
@@ -55,7 +53,7 @@ def add_run(
         "target": _lookup(outputs) if outputs else None,
         "concurrency": _CALLS_AT_ONCE if any(isinstance(e, Judge) for e in evaluators) else 1,
     }
-    suite = make_suite(project, SUITE_PREFIX + dataset, settings, "", options)
+    suite = make_suite(project, ONE_OFF_PREFIX + dataset, settings, "", options)
     return viewer().jobs.add(SuiteRun(project, suite, options))
 
 

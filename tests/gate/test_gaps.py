@@ -8,7 +8,7 @@ from pytest_potato_eval import PotatoEvalError, TargetResult
 from pytest_potato_eval.evaluators import ExactMatch
 from pytest_potato_eval.pipeline.baselines import compare
 from pytest_potato_eval.records import BaselineRef
-from pytest_potato_eval.reports.wording import next_steps
+from pytest_potato_eval.reports.next_steps import next_steps
 from tests.quiz import examples
 
 ONES = [1] * 100

@@ -218,8 +218,8 @@ def test_falls_that_are_spread_evenly_get_no_hint(lab):
 
 def test_a_run_that_is_only_too_small_is_not_told_to_move_the_baseline(lab):
     lab.baseline(ONES[:10])
-    assert "experiment tag" not in render_markdown([lab.run(ONES[:10], gate={"rule_out": 0.03})])
-    assert "experiment tag" in render_markdown([lab.run([0, *ONES[:9]], gate={"rule_out": 0.03})])
+    assert "potato-eval accept" not in render_markdown([lab.run(ONES[:10], gate={"rule_out": 0.03})])
+    assert "potato-eval accept" in render_markdown([lab.run([0, *ONES[:9]], gate={"rule_out": 0.03})])
 
 
 def test_one_pair_that_falls_fails_and_claims_no_certainty(lab):

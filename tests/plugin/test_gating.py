@@ -48,7 +48,7 @@ def test_a_baseline_then_noise_then_a_regression(quiz, workers):
     cases = cases_in(quiz.path / "junit.xml")
     assert len(cases) == 82
     assert cases["gate[is_short]"].find("failure") is None
-    for shown in ("baseline 0.925, now 0.500, delta -0.425, 95% interval [", "no idea", "experiment tag"):
+    for shown in ("baseline 0.925, now 0.500, delta -0.425, 95% interval [", "no idea", "accept quiz"):
         assert shown in cases["gate[exact_match]"].find("failure").text
 
 
@@ -151,7 +151,9 @@ def test_accepting_a_partial_run_keeps_its_dataset_version(quiz):
     quiz.store.add_examples("quiz", examples(5, start=40))
     ran = quiz.pytest("-k", "exact_match", WRONG="0-19", code=1)
     command = ran.stdout.partition("To accept this change on purpose: pytest")[2].splitlines()[0]
-    quiz.plain_pytest(*shlex.split(command), WRONG="0-19")
+    run, accept = map(shlex.split, command.split("; "))
+    quiz.plain_pytest(*run, WRONG="0-19")
+    quiz.workspace.script(*accept)
     assert (quiz.suite["dataset_version"], quiz.tagged()) == ("v0001", quiz.suite["experiment_id"])
 
 

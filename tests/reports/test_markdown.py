@@ -70,7 +70,7 @@ def test_it_shows_the_verdict_its_figures_and_what_fell(regressed):
     assert rows == wording.table(regressed, regressed.metrics)
     assert rows[1][1:4] == ["1.000", "0.500", "-0.500"]
     assert "q000: 1.000 -> 0.000" in page.find("details/pre").text_content()
-    assert f"potato-eval experiment tag {regressed.experiment.id} baseline" in page.text_content()
+    assert "potato-eval accept lab" in page.text_content()
 
 
 def test_only_a_compared_pass_is_green(lab):

@@ -31,6 +31,7 @@ from pytest_potato_eval.pipeline.rescore import rescore as rescore_outputs
 from pytest_potato_eval.pipeline.shards import find_shards
 from pytest_potato_eval.pipeline.shards import merge as merge_shards
 from pytest_potato_eval.records import RESCORED, BaselineRef, Experiment
+from pytest_potato_eval.reports.next_steps import Revisited
 from pytest_potato_eval.reports.wording import aggregate_figures, number, stored_status
 from pytest_potato_eval.store.git import move_tag
 from pytest_potato_eval.text import plural
@@ -117,7 +118,7 @@ def show(ref: str, with_results: bool, as_json: bool) -> None:
 @click.argument("ref")
 @click.argument("tag")
 def tag_experiment(ref: str, tag: str) -> None:
-    """Point TAG at an experiment. To accept a change, move the baseline's tag to its run."""
+    """Point TAG at an experiment. Unlike `potato-eval accept`, it takes a filtered or errored run."""
     store = Project.find().store
     experiment = stored.find_experiment(store, ref)
     suite, _, name = ref.rpartition("@")
@@ -168,7 +169,8 @@ def compare(baseline: str, candidate: str, others: Sequence[str], delivery: Deli
         named[new.id] = name
     ref = old.id if baseline.rpartition("@")[2] == "latest" else baseline
     verdicts = [
-        stored.compare(store, new, [BaselineRef(ref=ref, experiment_id=old.id)]) for new in candidates
+        Revisited.of(stored.compare(store, new, [BaselineRef(ref=ref, experiment_id=old.id)]))
+        for new in candidates
     ]
     return delivery.send(verdicts, store, [table_of([old, *candidates], store)] if others else ())
 

@@ -16,6 +16,7 @@ from pytest_potato_eval.errors import UnscorableError
 from pytest_potato_eval.masking import masked
 from pytest_potato_eval.reports import side_by_side, wording
 from pytest_potato_eval.reports.html import scoreboard
+from pytest_potato_eval.reports.next_steps import next_steps
 from pytest_potato_eval.runner.conversation.scripts import read_script
 from pytest_potato_eval.text import as_text, one_line, plural, printable
 
@@ -33,6 +34,7 @@ def configure(environment: Environment) -> Environment:
     environment.finalize = _escape_unprintable
     environment.trim_blocks = environment.lstrip_blocks = True
     environment.globals.update(wording=wording, scoreboard=scoreboard, table_wording=side_by_side)
+    environment.globals.update(next_steps=next_steps)
     environment.filters.update(
         number=wording.number, plural=plural, thousands="{:,}".format, abridged=one_line
     )

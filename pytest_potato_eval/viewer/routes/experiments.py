@@ -19,7 +19,8 @@ from pytest_potato_eval.gate import Baseline, Verdict, ranking
 from pytest_potato_eval.gate.notes import origin_notes
 from pytest_potato_eval.gate.side_by_side import SideBySide
 from pytest_potato_eval.improve.training import RUBRIC_JUDGES, Rewards
-from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG, nearest_combinations
+from pytest_potato_eval.pipeline.accepting import accept, usual_tag
+from pytest_potato_eval.pipeline.baselines import nearest_combinations
 from pytest_potato_eval.records import ExampleResult, Experiment, MetricSpec
 from pytest_potato_eval.reports.data import verdict_json
 from pytest_potato_eval.reports.html.example_views import (
@@ -28,7 +29,8 @@ from pytest_potato_eval.reports.html.example_views import (
     ExampleView,
     example_view,
 )
-from pytest_potato_eval.text import plural
+from pytest_potato_eval.reports.next_steps import Revisited
+from pytest_potato_eval.text import Caution, plural
 from pytest_potato_eval.viewer import cached_results
 from pytest_potato_eval.viewer.cached_results import Judged
 from pytest_potato_eval.viewer.one_off_runs import add_run, is_one_off
@@ -186,10 +188,11 @@ def page(experiment_id: str) -> str:
         experiment=experiment,
         tags=store.experiments.tags().get(experiment.id, []),
         judged=judged,
+        verdict=Revisited.of(judged.verdict),
         origin=list(origin_notes(experiment, judged.baselines)),
         pruned=[ref for ref in experiment.baselines if ref not in refs],
         listing=listing,
-        suggested_tag=_suggested_tag(experiment),
+        suggested_tag=usual_tag(experiment),
         has_combinations=len(nearest_combinations(experiment, store)) > 1,
         one_off=is_one_off(experiment),
         dataset_is_stored=any(dataset.name == experiment.dataset for dataset in store.datasets()),
@@ -230,12 +233,9 @@ def combinations(experiment_id: str) -> str:
 
 @pages.post("/experiment/<experiment_id>/tag")
 def tag(experiment_id: str) -> ResponseReturnValue:
-    experiments, name = viewer().store.experiments, request.form.get("tag", "").strip()
-    experiments.tag(experiment_id, name)
-    experiment = experiments.get(experiment_id)
-    flash(f"The tag {name} now names this experiment. If the store is in git, commit it for CI to see.")
-    if errors := sum(aggregate.errors for aggregate in experiment.aggregates.values()):
-        flash(f"It has {plural(errors, 'error')}, which later runs cannot be compared with.", "warn")
+    project, name = viewer().project, request.form.get("tag", "").strip()
+    for line in accept(project, [project.store.experiments.get(experiment_id)], name):
+        flash(str(line), "warn" if isinstance(line, Caution) else "message")
     return redirect(url_for(".page", experiment_id=experiment_id), 303)
 
 
@@ -270,12 +270,6 @@ def _baseline_to_list(judged: Judged) -> Baseline | None:
         key=lambda b: (b.experiment.id != asked, b.experiment.id not in failed),
         default=None,
     )
-
-
-def _suggested_tag(experiment: Experiment) -> str:
-    """The tag that the run was compared with, since moving that tag accepts the change."""
-    tags = (ref.ref.rpartition("@")[2] for ref in experiment.baselines if ref.ref != ref.experiment_id)
-    return next(tags, DEFAULT_TAG)
 
 
 @pages.app_template_global()
