@@ -45,7 +45,7 @@ def test_two_clicks_lead_from_a_failed_run_to_the_broken_example(runs, serve, pa
 
     page.go_back()
     page.get_by_role("button", name="Tag as baseline").click()
-    expect(page.get_by_role("status").first).to_contain_text("now names this experiment")
+    expect(page.get_by_role("status").first).to_contain_text(f"now names {new}")
     assert runs.store.experiments.tagged("quiz", "baseline").id == new
 
 
