@@ -47,6 +47,12 @@ DEFINED_AT = "defined_at"
 SHARED_ANSWERS = "shared_answers"
 """The key in a test's provenance that lists each `fixture` that cases share, with its `cluster_by`."""
 
+COMMAND = "command"
+"""The key in a run's provenance that holds a random id, which the runs of one command share."""
+
+OWN_SETTINGS = "own_settings"
+"""The key in a run's provenance that holds `Suite.own_settings`, if there are any."""
+
 WRITTEN_BY = "potato_eval"
 """The key in an experiment's provenance that holds the version of this package that wrote it."""
 

@@ -243,4 +243,4 @@ def _resampled_counts(values: int, before: int, after: int, seed: tuple[int, int
     """For each value and resample, its share of the new run's draws less its share of the baseline's."""
     rng, even = np.random.default_rng([*seed, values, before, after]), np.full(values, 1 / values)
     old, new = (rng.multinomial(size, even, ROUND) / size for size in (before, after))
-    return np.ascontiguousarray((new - old).T)
+    return np.ascontiguousarray((new - old - (new - old).mean(axis=0)).T)  # Shared, its bias would add up.

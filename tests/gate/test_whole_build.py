@@ -51,7 +51,7 @@ class Cases:
 
     def make_the_baselines_old(self):
         """The releases before 0.2.0 did not record their version."""
-        for path in self.workspace.path.glob("eval_store/experiments/*/experiment.json"):
+        for path in self.workspace.path.glob("eval_store/experiments/*/summary.json"):
             data = json.loads(path.read_text())
             del data["provenance"]["potato_eval"]
             path.write_text(json.dumps(data))
@@ -64,7 +64,7 @@ def cases(workspace):
 
 @pytest.mark.parametrize(
     ("count", "before", "now", "rounds"),
-    [(6, "", "0-2", 1), (20, "", "0-2", 1), (50, "48-49", "0-7", 1), (50, "", "7", 4)],
+    [(6, "", "0-2", 1), (20, "", "0-2", 1), (50, "48-49", "0-7", 1), (50, "", "7", 3)],
     ids=["3 of 6", "3 of 20", "8 of 50 break and 2 mend", "1 of 50"],
 )
 def test_cases_that_break_in_a_steady_app_are_red(cases, count, before, now, rounds):
@@ -105,7 +105,8 @@ import pytest
 
 from pytest_potato_eval import TargetResult
 
-ROWS = [{"id": f"q{n}", "inputs": n, "reference_outputs": "ab"[n % 2]} for n in range(int(os.environ["COUNT"]))]
+COUNT = int(os.environ["COUNT"])
+ROWS = [{"id": f"q{n}", "inputs": n, "reference_outputs": "ab"[n % 2]} for n in range(COUNT)]
 
 
 def closeness(outputs, inputs, reference_outputs):
@@ -181,8 +182,6 @@ def test_the_suites_of_a_command_share_one_rate(cases, workers):
         cases.run("18,19", *workers, code=code, **{f"WRONG_{suite}": ids for suite, ids in wrong.items()})
         return [(suite["passed"], round(suite["share"], 2)) for suite in cases.suites]
 
-    plugins = {"plugins": ["xdist"]} if workers else {}
-    cases.workspace.pytest = lambda *a, own=cases.workspace.pytest, **k: own(*a, **k, **plugins)
     cases.baseline(20, "18,19", source=MANY)
     four, noise = "0,1,2,3,18,19", "5,6"
     assert run(1, A=four) == [(False, 1), (True, 1), (True, 1)]  # Those that did not move cost nothing.
@@ -202,7 +201,7 @@ def test_the_command_and_a_merge_share_the_rate_too(quiz, door):
     }
     quiz.workspace.write("noisy.py", (quiz.path / "app.py").read_text().replace("WRONG", "NOISE"))
     quiz.workspace.write("potato.yaml", json.dumps({"suites": suites}))
-    quiz.baseline_run = quiz.run("--tag", "baseline", NOISE="0-1")
+    quiz.run("--tag", "baseline", NOISE="0-1")
     for noise, code, share in (("0-1", 1, 1), ("2-3", 0, 0.5)):
         if door == "run":
             quiz.run(WRONG="0-3", NOISE=noise, code=code)
