@@ -16,6 +16,7 @@ from pytest_potato_eval.jsonvalues import to_json_value
 from pytest_potato_eval.outputs.objects import KIND, snapshot
 from pytest_potato_eval.outputs.reading import NoAnswerError, Reading, read, read_json
 from pytest_potato_eval.outputs.thinking import has_thinking_mark
+from pytest_potato_eval.records import TURNS
 from pytest_potato_eval.text import as_text, shown
 
 ABSENT: Any = object()
@@ -197,7 +198,9 @@ class ComparesAnswers(ReadsBoth):
                 results[number] = self._compare(text, [expected])
         results[len(wanted) + 1] = last
         number, worst = min(results.items(), key=lambda item: item[1].score or 0)
-        return dataclasses.replace(worst, comment=worst.comment and f"turn {number}: {worst.comment}")
+        metadata = {**worst.metadata, TURNS: {str(turn): one.score for turn, one in results.items()}}
+        comment = worst.comment and f"turn {number}: {worst.comment}"
+        return dataclasses.replace(worst, comment=comment, metadata=metadata)
 
     def _is_reference(self, turn: str) -> bool:
         """Whether an earlier turn of the reference gives this evaluator something to check."""
