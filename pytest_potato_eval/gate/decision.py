@@ -171,9 +171,12 @@ def _findings(
         again = [scores.read_the_second_way() for scores in lined_up]
         others = list(map(_figures, again, _changes(again, experiment.policy, looks)))
     whole = [scores for scores in lined_up if scores.metric.gate and scores.comparable and not scores.slice]
-    is_unchecked = _is_unchecked(experiment, lined_up)
-    for scores, change, other, look in zip(lined_up, changes, others, looks, strict=True):
-        verdict = _figures(scores, change, _drop(scores, drops))
+    verdicts = [_figures(s, change, _drop(s, drops)) for s, change in zip(lined_up, changes, strict=True)]
+    has_gained = any(
+        v.verdict == "improved" and v.spec.gate and v.spec.evaluator not in MEASURES for v in verdicts
+    )
+    is_unchecked = not has_gained and _is_unchecked(experiment, lined_up)
+    for scores, verdict, change, other, look in zip(lined_up, verdicts, changes, others, looks, strict=True):
         compared = any(one.baseline is scores.baseline for one in whole)
         yield Findings(
             scores, verdict, change, look.share, other if scores.second else None, compared, is_unchecked

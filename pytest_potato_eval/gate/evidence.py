@@ -14,7 +14,7 @@ from pytest_potato_eval.gate.metric_scores import MetricScores
 from pytest_potato_eval.gate.pairing import DUST, LOST_SCORE, Pair, gain
 from pytest_potato_eval.gate.scores import ExperimentResults
 from pytest_potato_eval.gate.shared_answers import cluster_hints
-from pytest_potato_eval.gate.verdicts import Fall, Hint, MetricVerdict
+from pytest_potato_eval.gate.verdicts import TURN_SLICES, Fall, Hint, MetricVerdict
 from pytest_potato_eval.masking import masked
 from pytest_potato_eval.records import ExampleResult, MetricSpec, Score, Trial
 
@@ -42,6 +42,8 @@ def with_evidence(
         reader = _Reader(scores.metric, read(scores.baseline.run), read(candidate))
         has_traits = metrics[index].verdict == "regressed" and not scores.is_subgroup
         traits = _hints(group, reader, metrics[index].worse) if has_traits else ()
+        if scores.slice in TURN_SLICES:  # The metric's own row may have said the same.
+            traits = tuple(hint for hint in traits if not any(hint in said.hints for said in explained))
         explained[index] = dataclasses.replace(
             metrics[index],
             falls=tuple(map(reader.fall, _of_different_kinds(group.furthest, reader))),

@@ -17,7 +17,7 @@ from pytest_potato_eval.gate.method import REPEATS
 from pytest_potato_eval.gate.metric_scores import MetricScores, NewExamples
 from pytest_potato_eval.gate.pairing import DUST, Entry, gain, min_effect
 from pytest_potato_eval.gate.scores import Row, cell_of
-from pytest_potato_eval.gate.verdicts import NEW_EXAMPLES, MetricVerdict, Outcome, Violation
+from pytest_potato_eval.gate.verdicts import NEW_EXAMPLES, MetricVerdict, Outcome, Verdict, Violation
 from pytest_potato_eval.gate.whole_run_metrics import labels_in
 from pytest_potato_eval.records import MEASURES, PASSED, EvaluatorChange, GatePolicy, MetricSpec
 from pytest_potato_eval.stats.whole_run import OfSums
@@ -190,15 +190,13 @@ class EnoughEvidence(Rule):
 
 
 class CouldFall(Rule):
-    """Some gated metric had room to get worse. A run in which every example passes needs no such proof."""
+    """Some gated metric had room to get worse, or has shown that the app got better."""
 
     name, about_baseline, outcome = "could_fall", True, "inconclusive"
 
     def check(self, findings: Findings) -> str | None:
         scores = findings.scores
         if not (findings.is_unchecked and scores.comparable and scores.at_floor):
-            return None
-        if scores.metric.pass_at is not None and not any(map(scores.metric.misses, scores.scores)):
             return None
         return (
             "the baseline has the worst score on all that the suite gates, so nothing could fall. Mend the "
@@ -218,6 +216,12 @@ class SomethingPasses(Rule):
 
     def applies_to(self, scores: MetricScores) -> bool:
         return scores.baseline is None and scores.slice is None and scores.metric.gate
+
+
+def only_says_unchecked(verdict: Verdict) -> bool:
+    """Whether nothing is wrong but that the suite is at its worst. Such a run may still be tagged."""
+    rules = {failure.rule for metric in verdict.metrics for failure in metric.failures}
+    return not verdict.problems and rules <= {CouldFall.name, SomethingPasses.name}
 
 
 def never_passes(scores: MetricScores) -> bool:

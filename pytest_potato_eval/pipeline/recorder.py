@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.gate import Baseline, ExperimentResults, Verdict, aggregates, decide, sharing_the_rate
 from pytest_potato_eval.gate.notes import narrowing
+from pytest_potato_eval.gate.rules import only_says_unchecked
 from pytest_potato_eval.gate.scores import Row, to_row, with_named_scores
 from pytest_potato_eval.pipeline.baselines import load_baselines, stored_results
 from pytest_potato_eval.pipeline.options import RunOptions
@@ -218,7 +219,7 @@ def conclude(
 ) -> Verdict:
     """Compare the scores in `rows` with the baselines, and save the experiment.
 
-    It is given `tag` only if it is complete, is not a shard and did not fail. `lines` are the run's
+    It is given `tag` only if it is complete, is not a shard and is no worse. `lines` are the run's
     results, where some are at hand as JSON.
     """
     spending = spending_of(call for row in rows for call in row.calls)
@@ -245,7 +246,7 @@ def _tagged(store: Store, verdict: Verdict, baselines: Sequence[Baseline], tag: 
         reason = f"a shard is never tagged; give the merge --tag {tag}"
     elif not experiment.complete:
         reason = "the run is incomplete"
-    elif verdict.failed:
+    elif not only_says_unchecked(verdict):
         reason = "the gate failed"
     else:
         advice = move_tag(store, experiment, tag)

@@ -10,7 +10,7 @@ import queue
 import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent import futures
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
@@ -196,6 +196,9 @@ class LookAhead(Generic[_T]):
         self._submitted = max(self._submitted, end)
         if key not in self._futures:
             self._submit(key)
+        # A signal that comes just as a wait begins is not handled until the wait ends.
+        while not wait([self._futures[key]], timeout=0.5).done and not self._futures[key].cancelled():
+            pass
         result = self._futures[key].result()
         del self._futures[key]
         return result

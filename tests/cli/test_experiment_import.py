@@ -33,11 +33,14 @@ def test_gpqa_gives_its_known_answer(workspace, public_data):
     file = public_data / "runs/gpqa_diamond_scores.csv"
     old, new = (line.split()[1] for line in run(workspace, file, code=4).stderr.splitlines()[1:])
     run(workspace, file, "--where", old, "--tag", "nano")
-    run(workspace, file, "--where", new, "--tag", "mini")
+    run(workspace, file, "--where", new, "--tag", "mini", "--resample", "examples")
     report = workspace.cli("experiment", "compare", "nano", "mini", "--json", code=1).json()
     (metric,) = report["suites"][0]["metrics"]
     assert [metric["baseline_mean"], metric["mean"]] == pytest.approx([0.676, 0.617], abs=0.001)
     assert [metric["ci_low"], metric["ci_high"]] == pytest.approx([-0.113, -0.003], abs=0.004)
+    report = run(workspace, file, "--where", new, "--baseline", "nano", "--json", code=1).json()
+    (on_these,) = report["suites"][0]["metrics"]
+    assert metric["ci_low"] < on_these["ci_low"] < metric["delta"] < on_these["ci_high"] < metric["ci_high"]
 
 
 def test_a_table_keeps_its_direction_and_its_examples(workspace):

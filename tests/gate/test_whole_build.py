@@ -1,11 +1,13 @@
 """Small suites, growing suites and many suites, each gated by a real pytest run."""
 
+import dataclasses
 import json
 
 import pytest
 
 from pytest_potato_eval import Store
 from pytest_potato_eval.pipeline.baselines import compare
+from pytest_potato_eval.records import WRITTEN_BY
 
 CASES = """
 import os
@@ -51,10 +53,11 @@ class Cases:
 
     def make_the_baselines_old(self):
         """The releases before 0.2.0 did not record their version."""
-        for path in self.workspace.path.glob("eval_store/experiments/*/summary.json"):
-            data = json.loads(path.read_text())
-            del data["provenance"]["potato_eval"]
-            path.write_text(json.dumps(data))
+        experiments = Store(self.workspace.path / "eval_store").experiments
+        for run in experiments.list():
+            old = dataclasses.replace(run, id=f"{run.id}0", provenance={**run.provenance, WRITTEN_BY: None})
+            experiments.save(old, list(experiments.results(run.id)))
+            experiments.tag(old.id, "baseline")
 
 
 @pytest.fixture
@@ -301,11 +304,11 @@ def test_a_large_drop_that_five_cases_cannot_confirm_is_inconclusive(cases):
 def test_a_baseline_from_which_nothing_can_fall_is_inconclusive(quiz):
     quiz.configure(evaluators=["exact_match", "latency"])
     assert "will be inconclusive" in quiz.pytest(*TAG, WRONG="0-39").text
-    for wrong in ("0-39", "0-19"):
+    for wrong in ("0-39", "0-37"):
         quiz.pytest(WRONG=wrong, code=1)
         assert quiz.metric()["verdict"] == "inconclusive"
     quiz.configure(evaluators=["exact_match"])
-    quiz.pytest()  # Nothing is worse than an app that passes everything.
+    quiz.pytest(WRONG="0-19")  # The change that mends it is not held up.
     quiz.pytest("-k", "q001", WRONG="0-39")
     quiz.configure()
     quiz.pytest(WRONG="0-39")  # The other metric could have fallen.
@@ -314,6 +317,10 @@ def test_a_baseline_from_which_nothing_can_fall_is_inconclusive(quiz):
 def test_with_no_baseline_a_marked_test_in_which_nothing_passes_fails(cases):
     cases.workspace.write("test_it.py", CASES.replace("SETTINGS", ""))
     assert "No case passes" in cases.run("0-4", count=5, code=1)
+    cases.run("0-3", count=5)
+    assert "will be inconclusive" in cases.run("0-4", *TAG, count=5, code=1)
+    cases.run("0-3", "--potato-tag", "baseline", count=5, code=1)
+    assert (cases.metric()["verdict"], cases.suites[0]["tagged"]) == ("inconclusive", "baseline")
     cases.run("0-3", count=5)
 
 

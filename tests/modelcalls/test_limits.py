@@ -84,7 +84,7 @@ def test_max_calls_stops_a_run_that_can_be_resumed(quiz, door):
 def test_max_calls_stops_automatic_repeats_with_no_pass(quiz, door):
     quiz.configure(repeats="auto", max_calls=50)
     quiz.run("--tag", "baseline", "--max-calls", "240")
-    through(door, quiz, code=1, WRONG="1-3")
+    through(door, quiz, code=1, WRONG="1")
     assert (quiz.calls().total(), quiz.suite["complete"]) == (50, False)
 
 

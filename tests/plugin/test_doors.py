@@ -128,7 +128,7 @@ def test_a_fixtures_error_is_shown_once(quiz, workers):
 def test_a_suite_that_still_exists_is_not_taken_for_a_former_name(quiz):
     def write(*names):
         marker = "@pytest.mark.potato_suite(dataset='quiz', evaluators=['exact_match'])"
-        tests = "".join(f"{marker}\ndef {name}(example): return 'x'\n" for name in names)
+        tests = "".join(f"{marker}\ndef {name}(example): return '2'\n" for name in names)
         quiz.workspace.write("test_it.py", f"import pytest\n{tests}")
 
     quiz.baseline()

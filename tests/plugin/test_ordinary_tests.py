@@ -103,7 +103,7 @@ def test_answer(case, expected, history, tmp_path):
     write(quiz, f"(repeats={repeats})", body, before=FRESH)
     assert "40 passed" in tag(quiz, *door).stdout
     assert (quiz.metric("passed")["mean"], quiz.calls()) == (1, dict.fromkeys(range(40), 3))
-    quiz.plain_pytest(*door, WRONG="0-2")
+    quiz.plain_pytest(*door, WRONG="0-2", code=1)
     assert quiz.calls().total() == quiz.suite["calls"] > 40
     assert quiz.metric("passed")["mean"] == 0.925
 
@@ -195,7 +195,7 @@ def test_it(case, expected, potato_case):
     assert is_fixed and case["n"] < 10
 """
     write(quiz, body=body)
-    tag(quiz, COUNT="20")
+    quiz.plain_pytest("--potato-tag=baseline", COUNT="20", code=1)  # Nothing passes yet.
     quiz.plain_pytest(COUNT="20", FIXED="1")
     assert quiz.metric("passed")["verdict"] == "improved"
 

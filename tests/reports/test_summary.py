@@ -196,7 +196,7 @@ def test_only_a_small_change_is_no_change(lab, steady, fields, badge):
 
 def test_every_report_opens_with_it_and_shows_the_whole_run(lab, steady):
     lab.store.add_examples("lab", examples(2, 40))
-    verdict = lab.run(marks(2, 42)[::-1])
+    verdict = lab.run(marks(2, 42)[::-1], gate={"new_examples": "ignore"})
     sentence = (
         "value stayed at 100% over 40 paired cases. Over all 42 cases, paired or not, the figure is 95%."
     )

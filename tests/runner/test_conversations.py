@@ -106,7 +106,7 @@ def test_a_turn_that_loses_its_score_is_an_error(workspace, evaluator, means):
     assert {metric.key: metric.mean for metric in run("hello", "0", "2", tag="baseline").metrics} == means
     assert run("hello", "1", "2").passed, "The first turn never had a score."
     lost = run("hello", "?", "2")
-    assert (lost.passed, [metric.errors for metric in lost.metrics]) == (False, [1, 0][: len(means)])
+    assert (lost.passed, [m.errors for m in lost.metrics if not m.slice]) == (False, [1, 0][: len(means)])
     assert "turn 2 has no score, where the baseline had one" in str(lost.metrics[0].failures)
 
 

@@ -62,7 +62,7 @@ def test_names_through_shards_and_automatic_repeats(named):
         named.run("--shard", shard, WRONG="0-9")
     named.workspace.cli("experiment", "merge", "--report", "report.json", code=1)
     assert verdicts(named)["right"] == "regressed"
-    named.run("--repeats", "auto", WRONG="0-2")
+    named.run("--repeats", "auto", WRONG="0-2", code=1)
     assert named.suite["rounds"] > 1
 
 

@@ -30,7 +30,7 @@ from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.pipeline.rescore import rescore as rescore_outputs
 from pytest_potato_eval.pipeline.shards import find_shards
 from pytest_potato_eval.pipeline.shards import merge as merge_shards
-from pytest_potato_eval.records import RESCORED, BaselineRef, Experiment
+from pytest_potato_eval.records import RESCORED, BaselineRef, Experiment, GatePolicy
 from pytest_potato_eval.reports.next_steps import Revisited
 from pytest_potato_eval.reports.wording import aggregate_figures, number, stored_status
 from pytest_potato_eval.store.git import move_tag
@@ -222,6 +222,10 @@ command.add_command(recheck)
 @click.option(
     "--allow-removed", is_flag=True, help="Accept a file that lacks examples or metrics of the baseline."
 )
+@click.option("--resample", type=click.Choice(["repeats", "examples"]), help="As gate.resample.")
+@click.option(
+    "--new-examples", type=click.Choice(["compare", "must_pass", "ignore"]), help="As gate.new_examples."
+)
 @file_options
 @run_options("baseline", "tag")
 @delivery_options
@@ -233,6 +237,8 @@ def import_results(
     scores: Sequence[str],
     lower_is_better: Sequence[str],
     allow_removed: bool,
+    resample: str | None,
+    new_examples: str | None,
     baseline: tuple[str, ...],
     tag: str | None,
     delivery: Delivery,
@@ -255,6 +261,7 @@ def import_results(
         scores=scores,
         lower_is_better=lower_is_better,
         allow_removed=allow_removed,
+        policy=GatePolicy(resample=resample, new_examples=new_examples),
     )
     return delivery.send([verdict], project.store)
 

@@ -19,6 +19,7 @@ from pytest_potato_eval.records import (
     ExampleResult,
     Experiment,
     Failure,
+    GatePolicy,
     MetricSpec,
     Trial,
     new_experiment_id,
@@ -38,6 +39,7 @@ def import_run(
     scores: Sequence[str],
     lower_is_better: Sequence[str],
     allow_removed: bool,
+    policy: GatePolicy,
 ) -> Verdict:
     """Judge and save the one run in `found`. With no `scores`, every metric in it is imported."""
     check_name(suite, "the name of an imported suite")
@@ -59,6 +61,7 @@ def import_run(
         dataset_version=digest(sorted((r.example.id, r.example.fingerprint()) for r in results))[:12],
         created_at=now(),
         metrics=metrics,
+        policy=policy,
         baselines=resolve_baselines(store, suite, options.baselines, options.tag),
         repeats=repeats,
         planned_count=len(results),
