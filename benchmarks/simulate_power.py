@@ -41,7 +41,7 @@ def clustered(rng, size, drop):
 
 
 def steady_repeats(rng, size, drop):
-    after = (rng.random(size) >= drop).astype(float)
+    after = (np.arange(size) >= round(drop * size)).astype(float)
     return Series(after - 1, repeats=(6, 6), draws=[Unit([1.0] * 6, [score] * 6) for score in after.tolist()])
 
 

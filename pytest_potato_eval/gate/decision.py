@@ -12,7 +12,7 @@ from pytest_potato_eval import stats
 from pytest_potato_eval.gate import early_stop
 from pytest_potato_eval.gate.evidence import with_evidence
 from pytest_potato_eval.gate.method import BOOTSTRAP, REPEATS, Method
-from pytest_potato_eval.gate.metric_scores import MetricScores, line_up_all
+from pytest_potato_eval.gate.metric_scores import MetricScores, NewExamples, line_up_all
 from pytest_potato_eval.gate.notes import notes_on
 from pytest_potato_eval.gate.pairing import DUST, Baseline, Entry, gain, line_up, min_effect
 from pytest_potato_eval.gate.rules import (
@@ -38,6 +38,7 @@ from pytest_potato_eval.records import (
 from pytest_potato_eval.stats.whole_run import AggregateError
 from pytest_potato_eval.text import plural, warning
 
+_LEFT_FOR_NEW = 0.1
 _REPEATS_IF_FLAKY = 3  # With fewer, some example of a flaky suite misses every time by chance.
 
 
@@ -211,19 +212,29 @@ def _looks(experiment: Experiment, lined_up: Sequence[MetricScores]) -> list[_Lo
 def _changes(
     lined_up: Sequence[MetricScores], policy: GatePolicy, looks: Sequence[_Look]
 ) -> list[stats.Change | None]:
-    """All comparisons are made together, since they share one correction."""
-    compared = [(scores, look) for scores, look in zip(lined_up, looks, strict=True) if scores.comparable]
-    try:
-        found = stats.compare(
-            [dataclasses.replace(scores.series, **look._asdict()) for scores, look in compared],
-            confidence=policy.confidence,
-            correction=policy.correction,
-            seed=policy.seed,
+    """The paired comparisons share one correction, and those of new examples another.
+
+    Adding examples must not hide a drop on the others. So where those moved, new examples get only the little
+    that the paired tests, which seldom spend all of their level, leave over.
+    """
+    changes: dict[int, stats.Change] = {}
+    for of_new in (False, True):
+        part = (
+            _LEFT_FOR_NEW if any(changes[n].could_fail and lined_up[n].metric.gate for n in changes) else 1.0
         )
-    except AggregateError:  # That metric is now not comparable, and fails. The others are still compared.
-        return _changes(lined_up, policy, looks)
-    changes = iter(found)
-    return [next(changes) if scores.comparable else None for scores in lined_up]
+        own = [n for n, s in enumerate(lined_up) if s.comparable and isinstance(s, NewExamples) == of_new]
+        try:
+            found = stats.compare(
+                [dataclasses.replace(lined_up[n].series, **looks[n]._asdict()) for n in own],
+                confidence=policy.confidence,
+                correction=policy.correction,
+                seed=policy.seed,
+                part=1.0 if policy.correction == "none" else part,
+            )
+        except AggregateError:  # That metric is now not comparable, and fails. The others are still compared.
+            return _changes(lined_up, policy, looks)
+        changes.update(zip(own, found, strict=True))
+    return [changes.get(n) for n in range(len(lined_up))]
 
 
 def _is_unchecked(experiment: Experiment, lined_up: Sequence[MetricScores]) -> bool:

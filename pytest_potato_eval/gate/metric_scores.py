@@ -21,6 +21,7 @@ from pytest_potato_eval.gate.pairing import (
     Baseline,
     Entry,
     Pair,
+    gain,
     like_for_like,
     line_up,
     mean_of,
@@ -28,7 +29,7 @@ from pytest_potato_eval.gate.pairing import (
     second_reading,
 )
 from pytest_potato_eval.gate.readings import SecondReading
-from pytest_potato_eval.gate.scores import Cell, Row, stands_for_others, without_false_copies
+from pytest_potato_eval.gate.scores import Cell, Row, stands_for_others, with_copies
 from pytest_potato_eval.gate.verdicts import (
     MEAN_OF_TURNS,
     NEW_EXAMPLES,
@@ -63,6 +64,8 @@ class MetricScores:
     second: SecondReading | None = None
     uncut: Sequence[Entry] | None = None
     """The entries with all their repeats, where some of those were not fit to compare."""
+    former: Sequence[Entry] = ()
+    """Where the run has new examples, those of the baseline that are gone or edited, as its own entries."""
     in_rounds: bool = False
     """Whether the run has `repeats: auto`."""
     with_strays: bool = True
@@ -152,16 +155,21 @@ class MetricScores:
     def at_floor(self) -> bool:
         """The baseline (or with none, this run) scored 0 throughout, and no score is below that.
 
-        Where lower is better, the same goes for a 1 that is a miss.
+        The same goes for a 1 that is a miss: the lowest grade, or the top of 0 to 1 where lower is better.
         """
         if not self.is_mean:
             if self.pairs and any(e.before is not None and e.after is None for e in self.entries):
                 return False  # The examples that were left out may hold all of the baseline's figure.
             return self.metric.higher_is_better and (self.paired_means[0] if self.pairs else self.mean) == 0
         scores = [pair.before for pair in self.pairs] or self.scores
-        if not self.metric.higher_is_better:
-            return set(scores) == {1} and max(self.scores) <= 1 and self.metric.misses(1)
-        return set(scores) == {0} and min(self.scores) >= 0
+        if self.method.gates_turns and not self.slice:
+            cells = [pair.entry.old for pair in self.pairs] or [entry.new for entry in self.entries]
+            turns = (score for cell in cells if cell for own in cell.turns for score in own.values())
+            scores += [score for score in turns if score is not None]
+        is_worst = (set(scores) == {0} and self.metric.higher_is_better) or (
+            set(scores) == {1} and self.metric.misses(1)
+        )
+        return is_worst and all(gain(self.metric, score - scores[0]) >= 0 for score in self.scores)
 
     @functools.cached_property
     def varies(self) -> bool:
@@ -236,16 +244,20 @@ class MetricScores:
 
     @property
     def scale(self) -> float:
-        """The size of 100 points: 1 on the usual scale, else from 0 to the furthest score.
+        """The size of 100 points: 1 on the usual scale, else from 0 to the baseline's furthest score.
 
-        A measure has no end, so its figure in the baseline stands for that.
+        A measure has no end, so its figure in the baseline stands for that. The run's own scores have no say,
+        or one very bad score would make the drop look smaller.
         """
         before, after = (abs(figure or 0) for figure in self.paired_means)
         if self.metric.evaluator in MEASURES:
             return before or after or 1.0
-        seen = [0.0, *self.scores, *(pair.before for pair in self.pairs)]
-        span = max(1.0, *seen) - min(seen)
+        span = max(1.0, *self._old_means) - min(0.0, *self._old_means)
         return max(span, before) if ":" in self.metric.aggregate else span
+
+    @property
+    def _old_means(self) -> list[float]:
+        return [pair.before for pair in self.pairs]
 
     def _span(self) -> float:
         """What an example can lose: 1 on the usual scale, else the range of the scores seen."""
@@ -260,8 +272,14 @@ class MetricScores:
 class NewExamples(MetricScores):
     """The added and edited examples. They have no pairs, so they are set against the baseline's examples."""
 
-    others: Sequence[Pair] = ()
-    """The paired examples, with the baseline's scores."""
+    others: Sequence[tuple[Row, list[float]]] = ()
+    """The baseline's examples, with its scores."""
+    run_mean: float = 0.0
+    """The mean of all the run's examples, new or not."""
+
+    @functools.cached_property
+    def _old_means(self) -> list[float]:
+        return [statistics.fmean(scores) for _, scores in self.others]
 
     @property
     def comparable(self) -> bool:
@@ -269,7 +287,7 @@ class NewExamples(MetricScores):
 
     @property
     def paired_means(self) -> tuple[float | None, float | None]:
-        return mean_of([pair.before for pair in self.others]), self.mean
+        return mean_of(self._old_means), self.mean
 
     def read_the_second_way(self) -> MetricScores:
         return self
@@ -277,8 +295,7 @@ class NewExamples(MetricScores):
     @functools.cached_property
     def series(self) -> stats.Series:
         """One unit, in which each example or cluster is a draw. Both runs count with as many repeats."""
-        old = [(pair.entry.row, pair.entry.old_scores) for pair in self.others]
-        new = [(entry.row, entry.new_scores) for entry in self.entries]
+        old, new = self.others, [(entry.row, entry.new_scores) for entry in self.entries]
         repeats = min(statistics.median_low(len(scores) for _, scores in side) for side in (old, new))
 
         def means(side: Sequence[tuple[Row, list[float]]]) -> list[float]:
@@ -306,7 +323,7 @@ def line_up_all(
 ) -> Iterator[MetricScores]:
     """Each metric and each of its slices, against each baseline or against none."""
     against: Sequence[Baseline | None] = baselines or [None]
-    rows, policy = without_false_copies(rows), experiment.policy
+    rows, policy = with_copies(rows), experiment.policy
     for baseline in against:
         for metric in experiment.metrics:
             entries = uncut = line_up(rows, metric, policy, baseline)
@@ -314,10 +331,15 @@ def line_up_all(
                 continue
             whole = MetricScores(metric, policy, baseline, entries, in_rounds=experiment.max_repeats > 0)
             if baseline:
+                former = _former(experiment, rows, metric, baseline)
                 entries = like_for_like(uncut, metric, baseline)
                 second = second_reading(entries, metric, baseline)
                 whole = dataclasses.replace(
-                    whole, entries=entries, second=second, uncut=None if entries is uncut else uncut
+                    whole,
+                    entries=entries,
+                    second=second,
+                    former=former,
+                    uncut=None if entries is uncut else uncut,
                 )
             yield from _with_reference_labels(whole)
             yield from _new_examples(whole)
@@ -329,6 +351,30 @@ def line_up_all(
                     yield from _with_reference_labels(part)
                 elif _is_macro_recall(metric):
                     yield dataclasses.replace(part, with_strays=False)
+
+
+def is_at_its_worst(experiment: Experiment, rows: Sequence[Row]) -> bool:
+    """Whether nothing could fall from this run, were it a baseline."""
+    lined_up = line_up_all(experiment, rows, [])
+    gated = [s for s in lined_up if s.metric.gate and not s.slice and s.metric.evaluator not in MEASURES]
+    return any(scores.scores for scores in gated) and all(s.at_floor for s in gated if s.scores)
+
+
+def _former(
+    experiment: Experiment, rows: Sequence[Row], metric: MetricSpec, baseline: Baseline
+) -> list[Entry]:
+    """The examples that were replaced may have been the ones that passed, so they count too.
+
+    A partial run cannot tell a removed example from one that it left out. Nor can a changed evaluator's old
+    scores be used.
+    """
+    new = {row.id for row in rows if not baseline.row_for(row)}
+    if not (new and baseline.experiment.change_of(metric).keeps_stored_scores):
+        return []
+    is_whole = len(rows) >= experiment.planned_count
+    gone = baseline.chosen - {row.id for row in rows} if is_whole else set()
+    old = [row for name, row in sorted(baseline.rows.items()) if name in new or name in gone]
+    return line_up(old, metric, experiment.policy, None)
 
 
 def _new_examples(scores: MetricScores) -> Iterator[NewExamples]:
@@ -349,7 +395,11 @@ def _new_examples(scores: MetricScores) -> Iterator[NewExamples]:
             baseline,
             entries,
             f"{scores.slice}, {NEW_EXAMPLES}" if scores.slice else NEW_EXAMPLES,
-            others=scores.pairs,
+            others=[
+                *((pair.entry.row, pair.entry.old_scores) for pair in scores.pairs),
+                *((entry.row, entry.new_scores) for entry in scores.former if entry.new_scores),
+            ],
+            run_mean=statistics.fmean(scores.scores),
         )
 
 
@@ -375,17 +425,18 @@ def _of_turns(scores: MetricScores) -> MetricScores | None:
         turns = cell.turns if cell and len(cell.turns) == len(cell.values) else ()
         return [figure(one.values()) for one in turns] + [figure([score]) for score in own[len(turns) :]]
 
-    entries = []
-    for entry in scores.entries:
+    def by_turn(entry: Entry) -> Entry:
         old, new = figures(entry.old, entry.old_scores), figures(entry.new, entry.new_scores)
-        entries.append(
-            entry._replace(before=mean_of(old), after=mean_of(new), old_scores=old, new_scores=new)
-        )
+        return entry._replace(before=mean_of(old), after=mean_of(new), old_scores=old, new_scores=new)
+
+    entries, former = (list(map(by_turn, own)) for own in (scores.entries, scores.former))
     name = (
         MEAN_OF_TURNS if not has_passes else TURNS_THAT_PASS if metric.higher_is_better else TURNS_THAT_MISS
     )
     mean = dataclasses.replace(metric, aggregate="mean")
-    return MetricScores(mean, scores.policy, scores.baseline, entries, name, in_rounds=scores.in_rounds)
+    return MetricScores(
+        mean, scores.policy, scores.baseline, entries, name, former=former, in_rounds=scores.in_rounds
+    )
 
 
 def _with_reference_labels(scores: MetricScores) -> Iterator[MetricScores]:

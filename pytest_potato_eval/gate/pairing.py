@@ -27,7 +27,7 @@ from pytest_potato_eval.gate.scores import (
     Row,
     cell_of,
     to_row,
-    without_false_copies,
+    with_copies,
 )
 from pytest_potato_eval.records import MEASURES, PASSED, EvaluatorChange, Experiment, GatePolicy, MetricSpec
 
@@ -81,9 +81,10 @@ class Baseline:
     @classmethod
     def load(cls, run: ExperimentResults, ref: str, candidate: Experiment) -> Baseline:
         rows, chosen = {}, set()
-        splits, filters, no_groups = candidate.splits, candidate.filters, GatePolicy()
+        splits, filters = candidate.splits, candidate.filters
+        groups = GatePolicy(cluster_by=candidate.policy.cluster_by)
         for result in run.results():
-            rows[result.example.id] = to_row(result, no_groups)
+            rows[result.example.id] = to_row(result, groups)
             if not (splits or filters) or select([result.example], splits=splits, filters=filters):
                 chosen.add(result.example.id)
         return cls(run, ref, rows, chosen, candidate)
@@ -95,7 +96,7 @@ class Baseline:
     @functools.cached_property
     def copies(self) -> dict[str, tuple[int, ...]]:
         """For each example that has any, the repeats that a cache answered."""
-        return {row.id: row.copies for row in without_false_copies([*self.rows.values()]) if row.copies}
+        return {row.id: row.copies for row in with_copies([*self.rows.values()]) if row.copies}
 
     @property
     def experiment(self) -> Experiment:
@@ -198,14 +199,15 @@ def first_repeats(entry: Entry, before: int, after: int) -> Entry:
 def _without_copies(entry: Entry, baseline: Baseline) -> Entry:
     """Repeats that are copies count once.
 
-    So do equal repeats that made no model call at all, if the other run shows that a cache was at work: it
-    has copies, or it is the candidate and had to ask the model.
+    So do equal repeats that made no model call at all, if the other run has copies. A candidate that has
+    asked the model only once so far may yet have them.
     """
     row, old_row = entry.row, baseline.rows.get(entry.row.id) if entry.old else None
     old, new = baseline.copies.get(row.id, ()) if old_row else (), row.copies
-    if old_row and not any(old_row.replies) and any(row.replies) and len(set(entry.old_scores)) == 1:
+    may_be_cached = row.copies or len(row.replies) == 1
+    if old_row and not old_row.replies and may_be_cached and len(set(entry.old_scores)) == 1:
         old = tuple(range(1, old_row.repeats))
-    elif old and not any(row.replies) and len(set(entry.new_scores)) == 1:
+    elif old and not row.replies and len(set(entry.new_scores)) == 1:
         new = tuple(range(1, row.repeats))
 
     def places(copies: Sequence[int], cell: Cell | None, repeats: int) -> Sequence[int]:

@@ -147,30 +147,49 @@ class NewExamplesPass(Rule):
 
 
 class EnoughEvidence(Rule):
-    """A drop of more than 25 points does not pass just because the run is too small to confirm it."""
+    """A plain drop does not pass just because the run is too small to confirm it."""
 
     name, about_baseline, outcome = "too_few", True, "inconclusive"
 
     def check(self, findings: Findings) -> str | None:
-        scores, verdict = findings.scores, findings.verdict
-        drop = -gain(scores.metric, verdict.delta or 0)
-        if (
-            verdict.significant
-            or drop <= max(LARGE_DROP * verdict.scale, min_effect(scores.metric, scores.policy)) + DUST
+        scores, change = findings.scores, findings.change
+        if change is None or change.significant:
+            return None
+        drop, least = -gain(scores.metric, change.delta), min_effect(scores.metric, scores.policy)
+        large = max(LARGE_DROP * findings.verdict.scale, least) + DUST
+        if isinstance(scores, NewExamples):
+            whole = gain(scores.metric, (findings.verdict.baseline_mean or 0) - scores.run_mean)
+            if min(drop, whole) <= large:
+                return None
+            size = self._size([entry.row for entry in scores.entries], scores)
+            return (
+                f"the whole run is worse by {whole:.3g}, which its {size} cannot tell from noise. {_IF_HARD}"
+            )
+        if drop <= least + DUST or not self._is_plain(
+            scores, change, drop > large, drop > findings.verdict.scale
         ):
             return None
-        # A percentile or a user's function may jump that far on one score, however large the run.
-        whole_run = scores.series.whole_run
-        if whole_run and not isinstance(whole_run.statistic, OfSums) and len(scores.pairs) >= FEW_PAIRS:
-            return None
-        size = plural(len(scores.pairs), "example")
-        if clusters := scores.series.clusters:
-            size += f" in {plural(len(set(clusters)), 'cluster')}"
+        size = self._size([pair.entry.row for pair in scores.pairs], scores)
         return f"it got worse by {drop:.3g}, which {size} cannot tell from noise. {self._remedy(scores)}"
 
     def applies_to(self, scores: MetricScores) -> bool:
-        is_compared = scores.baseline is not None and not scores.is_subgroup
-        return is_compared and scores.method.needs_evidence and scores.metric.evaluator not in MEASURES
+        is_whole = isinstance(scores, NewExamples) or not scores.is_subgroup
+        return scores.baseline is not None and is_whole and scores.method.needs_evidence
+
+    def _is_plain(
+        self, scores: MetricScores, change: stats.Change, is_large: bool, has_doubled: bool
+    ) -> bool:
+        """A measure swings widely. So may a percentile or a user's function, however large the run."""
+        if change.is_unanimous and (change.is_even or has_doubled):
+            return True
+        whole_run = scores.series.whole_run
+        jumps = whole_run and not isinstance(whole_run.statistic, OfSums) and len(scores.pairs) >= FEW_PAIRS
+        return is_large and not jumps and scores.metric.evaluator not in MEASURES
+
+    def _size(self, rows: Sequence[Row], scores: MetricScores) -> str:
+        size = plural(len(rows), "new example" if isinstance(scores, NewExamples) else "example")
+        clusters = f" in {plural(len({row.cluster for row in rows}), 'cluster')}"
+        return size + clusters * bool(scores.policy.cluster_by)
 
     def wants_more(self, findings: Findings) -> bool:
         return findings.scores.metric.gate and self.check(findings) is not None
@@ -207,12 +226,14 @@ class CouldFall(Rule):
 class SomethingPasses(Rule):
     """A marked test that has no baseline passes on some example."""
 
-    name = "nothing_passes"
+    name, about_baseline = "nothing_passes", True
 
     def check(self, findings: Findings) -> str | None:
         if not (findings.is_unchecked and never_passes(findings.scores)):
             return None
-        return "no example passed, and there is no baseline to show that this is expected"
+        return (
+            "no example passed, and there is no baseline to show that this is expected. If it is, record one"
+        )
 
     def applies_to(self, scores: MetricScores) -> bool:
         return scores.baseline is None and scores.slice is None and scores.metric.gate
@@ -225,8 +246,10 @@ def only_says_unchecked(verdict: Verdict) -> bool:
 
 
 def never_passes(scores: MetricScores) -> bool:
+    """The default `pass_at` may not suit a graded score, so with it only the worst score is sure to fail."""
     values = [value for entry in scores.entries for value in entry.new.values]
-    return bool(values) and all(map(scores.metric.misses, values))
+    is_sure = scores.at_floor or not scores.metric.pass_at_is_default
+    return is_sure and bool(values) and all(map(scores.metric.misses, values))
 
 
 class Comparable(Rule):

@@ -12,10 +12,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from pytest_potato_eval.datasets import select
+from pytest_potato_eval.gate.copies import Repeat, copies_in, repeats_of
 from pytest_potato_eval.outputs.objects import UNREADABLE
 from pytest_potato_eval.records import (
     LEFT_OUT,
-    MEASURES,
     NAMED,
     PASSED,
     SCORE_BEFORE_TARGET,
@@ -119,16 +119,15 @@ class Row(NamedTuple):
     """For each repeat, the recorded reply that the target's first model call got, or "". It is empty if
     there were no calls.
     """
-    replies: tuple[tuple[str, ...], ...] = ()
-    """For each repeat, the id of each reply that the target got, or "". Empty if there were no calls."""
+    replies: tuple[Repeat, ...] = ()
+    """What each repeat's calls say of a cache. It is empty if the target made none."""
     copies: tuple[int, ...] = ()
-    """The repeats that a cache answered."""
+    """The repeats that a cache answered, once `with_copies` has looked at the whole run."""
 
 
 def to_row(result: ExampleResult, policy: GatePolicy) -> Row:
     """This runs for every example of a run and of its baselines, so it skips what a suite does not use."""
     example, trials, calls = result.example, result.trials, result.model_calls()
-    replies = tuple(tuple(call.reply for call in trial.calls) for trial in trials) if calls else ()
     group = example.lookup(policy.cluster_by) if policy.cluster_by else None
     return Row(
         example.id,
@@ -143,38 +142,13 @@ def to_row(result: ExampleResult, policy: GatePolicy) -> Row:
         _output_hashes(trials),
         calls or (),
         tuple(trial.calls[0].draw if trial.calls else "" for trial in trials) if calls else (),
-        replies,
-        _copies(trials, replies) if any(replies) else (),
+        tuple(repeats_of(trials)) if calls and any(trial.calls for trial in trials) else (),
     )
 
 
-def _copies(trials: Sequence[Trial], replies: Sequence[tuple[str, ...]]) -> tuple[int, ...]:
-    """The repeats that answered as an earlier one did, and made no model call or got its very replies.
-
-    An equal answer alone is no proof, since a classifier's answers repeat.
-    """
-
-    def is_copy(later: int, earlier: int) -> bool:
-        one, other = trials[later], trials[earlier]
-        if one.error or other.error or not replies[earlier]:
-            return False
-        if replies[later] and not (all(replies[later]) and replies[later] == replies[earlier]):
-            return False
-        return (one.outputs is not None and one.outputs == other.outputs) or _grades(one) == _grades(other)
-
-    return tuple(later for later in range(len(trials)) if any(is_copy(later, n) for n in range(later)))
-
-
-def _grades(trial: Trial) -> list[float | None]:
-    return [score.score for score in trial.scores if score.key not in MEASURES]
-
-
-def without_false_copies(rows: Sequence[Row]) -> Sequence[Row]:
-    """A server that gives every reply one id, as a stub does, says nothing by it."""
-    called = [row for row in rows if any(row.replies)]
-    if len(called) < 2 or len({name for row in called for names in row.replies for name in names}) > 1:
-        return rows
-    return [row._replace(copies=tuple(n for n in row.copies if not row.replies[n])) for row in rows]
+def with_copies(rows: Sequence[Row]) -> Sequence[Row]:
+    found = copies_in({row.id: row.replies for row in rows if row.replies})
+    return [row._replace(copies=found.get(row.id, ())) for row in rows] if found else rows
 
 
 def is_must_pass(example: Example, policy: GatePolicy) -> bool:

@@ -20,7 +20,7 @@ from pytest_potato_eval.errors import (
     did_you_mean,
 )
 from pytest_potato_eval.gate import Verdict, decide
-from pytest_potato_eval.gate.metric_scores import line_up_all
+from pytest_potato_eval.gate.metric_scores import is_at_its_worst
 from pytest_potato_eval.gate.rules import ErrorRate
 from pytest_potato_eval.gate.scores import to_row
 from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG, ONE_OFF_PREFIX, stored_results
@@ -167,9 +167,8 @@ def accept(
         if is_new and (why := refusal(verdict, name, old)):
             refused[run.id] = f"the run {run.id} of {run.suite} cannot be a baseline: {why}"
             continue
-        gated = [scores for scores in line_up_all(run, rows, []) if scores.metric.gate and not scores.slice]
         lines.append(f"{run.suite}: the tag {name!r} {'now' if is_new else 'already'} names {run.id}.")
-        lines += _notes(store, verdict, name, bool(gated) and all(scores.at_floor for scores in gated))
+        lines += _notes(store, verdict, name, is_at_its_worst(run, rows))
     if refused:
         rest = [run for run in runs if run.id not in refused]
         by_id = any(store.experiments.list(run.suite)[0].id != run.id or run.is_rescored for run in rest)

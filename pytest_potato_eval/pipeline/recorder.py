@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.gate import Baseline, ExperimentResults, Verdict, aggregates, decide, sharing_the_rate
+from pytest_potato_eval.gate.metric_scores import is_at_its_worst
 from pytest_potato_eval.gate.notes import narrowing
 from pytest_potato_eval.gate.rules import only_says_unchecked
 from pytest_potato_eval.gate.scores import Row, to_row, with_named_scores
@@ -17,7 +18,7 @@ from pytest_potato_eval.pipeline.options import RunOptions
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.pipeline.reuse import earlier_trials, journal_of
 from pytest_potato_eval.pipeline.schedule import Plan, Reuse, Schedule
-from pytest_potato_eval.records import MEASURES, WRITTEN_BY, ExampleResult, Experiment, spending_of
+from pytest_potato_eval.records import WRITTEN_BY, ExampleResult, Experiment, spending_of
 from pytest_potato_eval.runner.journal import Spool
 from pytest_potato_eval.runner.provenance import FileHashes, LoadedModules
 from pytest_potato_eval.runner.work import Trials, Work
@@ -198,7 +199,7 @@ class Recorder:
             experiment.share,
         ):
             verdict = decide(stored_results(store, saved), self._baselines, [*rows.values()])
-            return _tagged(store, verdict, self._baselines, tag)
+            return _tagged(store, verdict, [*rows.values()], self._baselines, tag)
 
         def result_of(example_id: str) -> ExampleResult | None:
             return self._spool.get(example_id, rows[example_id].repeats) if example_id in rows else None
@@ -235,10 +236,12 @@ def conclude(
         passed=verdict.passed,
     )
     store.experiments.save(experiment, run.results() if lines is None else lines)
-    return _tagged(store, dataclasses.replace(verdict, experiment=experiment), baselines, tag)
+    return _tagged(store, dataclasses.replace(verdict, experiment=experiment), rows, baselines, tag)
 
 
-def _tagged(store: Store, verdict: Verdict, baselines: Sequence[Baseline], tag: str | None) -> Verdict:
+def _tagged(
+    store: Store, verdict: Verdict, rows: Sequence[Row], baselines: Sequence[Baseline], tag: str | None
+) -> Verdict:
     if tag is None:
         return verdict
     experiment = verdict.experiment
@@ -258,7 +261,7 @@ def _tagged(store: Store, verdict: Verdict, baselines: Sequence[Baseline], tag: 
             for old in baselines
             if old.ref == tag and len(old.chosen) < len(old.rows)
         ]
-        if _is_at_its_worst(verdict):
+        if is_at_its_worst(experiment, rows):
             warnings.append(
                 warning(
                     f"nothing can fall from {tag}, so a run that is compared with it will be inconclusive."
@@ -266,8 +269,3 @@ def _tagged(store: Store, verdict: Verdict, baselines: Sequence[Baseline], tag: 
             )
         return dataclasses.replace(verdict, tagged=tag, notes=(*verdict.notes, *warnings, *advice))
     return dataclasses.replace(verdict, notes=(*verdict.notes, Caution(f"Not tagged {tag!r}: {reason}.")))
-
-
-def _is_at_its_worst(verdict: Verdict) -> bool:
-    gated = [m for m in verdict.metrics if m.spec.gate and m.spec.evaluator not in MEASURES and m.scored]
-    return bool(gated) and all(m.run_mean == (0 if m.spec.higher_is_better else 1) for m in gated)

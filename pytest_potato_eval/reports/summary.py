@@ -82,7 +82,7 @@ def _broken_rule(verdict: Verdict, metric: MetricVerdict, rule: str) -> str:
     if rule == "regression":
         return f"{_movement(verdict, metric)}{_tally(metric)}."
     if rule == "too_few":
-        return f"{_movement(verdict, metric)}. {_too_few(metric)} So large a change cannot pass on trust."
+        return f"{_movement(verdict, metric)}. {_too_few(metric)} Such a change cannot pass on trust."
     if rule == "rule_out":
         drop = verdict.experiment.policy.rule_out or 0
         size = f"{drop * 100:g} point{'s' * (drop != 0.01)}" if _is_rate(metric) else f"{drop:g}"

@@ -49,6 +49,8 @@ class Change:
         noise_p: The two-sided p-value against the noise within examples alone.
         could_fail: Whether enough moved for it to be a test at all (Tarone, 1990).
         could_fail_later: Whether anything moved, on enough units that more repeats could make it significant.
+        is_unanimous: Whether every unit moved the same way, and no deal of the draws is more extreme.
+        is_even: Whether they also moved so much alike that the t-test finds it significant.
         excludes_zero: Whether the interval does.
         share_needed: The least share of the false-alarm rate at which it is significant. It may be infinite.
         significant: Whether the change, in either direction, is more than noise.
@@ -64,6 +66,8 @@ class Change:
     noise_p: float
     could_fail: bool
     could_fail_later: bool
+    is_unanimous: bool
+    is_even: bool
     excludes_zero: bool
     share_needed: float
     significant: bool
@@ -71,11 +75,15 @@ class Change:
 
 
 class _Shuffle(NamedTuple):
-    """The p-value, that against the noise within units alone, and the least that any deal could give."""
+    """The p-value, that against the noise within units alone, and the least that any deal could give.
+
+    `is_extreme` says that no deal goes further than the run.
+    """
 
     p_value: float
     noise_p: float
     least: float
+    is_extreme: bool
 
 
 @dataclass(frozen=True)
@@ -91,9 +99,14 @@ class _Test:
 
 
 def compare(
-    series: Sequence[Series], *, confidence: float = 0.95, correction: str = "joint", seed: int = 0
+    series: Sequence[Series],
+    *,
+    confidence: float = 0.95,
+    correction: str = "joint",
+    seed: int = 0,
+    part: float = 1.0,
 ) -> list[Change]:
-    """Judge each series, in the order given."""
+    """Judge each series, in the order given. The gated ones have this `part` of the level between them."""
     if correction not in _CORRECTIONS:
         raise PotatoEvalError(f"Unknown correction {correction!r}.{did_you_mean(correction, _CORRECTIONS)}")
     alpha, is_joint = alpha_of(confidence), correction == "joint"
@@ -115,6 +128,9 @@ def compare(
     angles = _angles_between([samples[index] for index in family]) if is_joint and len(family) > 1 else None
     for index, p_value in zip(family, holm(raw) if angles is None else _joint(raw, angles), strict=True):
         adjusted[index] = p_value
+    if angles is not None and all(shuffled[index] for index in family):
+        for index in family:  # Those that are all significant alone are so together (Hochberg, 1988).
+            adjusted[index] = min(adjusted[index], max(raw)) if max(raw) <= alpha else adjusted[index]
     if angles is not None:
         gaps = [float(angles[row, :row].min()) for row in range(1, len(family))]
         count = _effective_count(alpha / len(family), gaps)
@@ -126,6 +142,9 @@ def compare(
     for index, (sample, test) in enumerate(zip(samples, tests, strict=True)):
         one, interval = sample.series, test.interval
         is_a_test = test.has_direction and (index in family or index not in corrected)
+        own = shuffled[index]
+        adjusted[index] = min(1.0, adjusted[index] / part) if one.gated else adjusted[index]
+        is_unanimous = bool(own and own.is_extreme and (sample.totals * sample.mean > 0).all())
         share_needed = adjusted[index] / alpha if is_a_test else math.inf
         changes.append(
             Change(
@@ -138,6 +157,8 @@ def compare(
                 noise_p=test.noise_p,
                 could_fail=could_fail[index],
                 could_fail_later=test.could_fail_later,
+                is_unanimous=is_unanimous,
+                is_even=is_unanimous and sample.units > 1 and _t_test_p(sample) <= levels[index] * one.share,
                 excludes_zero=interval.excludes_zero,
                 share_needed=share_needed,
                 significant=share_needed <= (one.share if one.gated else 1) * (1 + 1e-9),
@@ -167,7 +188,11 @@ def _shuffled(sample: Sample, draws: Sequence[Unit]) -> _Shuffle:
     if sample.series.of_examples:
         tests.append(shuffle_test(Unit([0.0], [total]) for total in sample.totals.tolist()))
     p_values = [test.of_fall if sample.mean < 0 else test.of_rise if sample.mean else 1.0 for test in tests]
-    return _Shuffle(max(p_values), p_values[0], max(test.least for test in tests))
+    if sample.mean < 0:
+        is_extreme = all(max(unit.after) <= min(unit.before) for unit in draws)
+    else:
+        is_extreme = all(min(unit.after) >= max(unit.before) for unit in draws)
+    return _Shuffle(max(p_values), p_values[0], max(test.least for test in tests), is_extreme)
 
 
 def _test(

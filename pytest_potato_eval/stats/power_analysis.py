@@ -100,6 +100,8 @@ class _Design:
         fewest, worth = math.ceil(math.log(2 * TIE_WEIGHT / self.level) / deals), self.units * self.evenness
         if self.units < fewest:
             return False
+        if self.step and not self.noise:  # In a steady app, an example that breaks does so every time.
+            return drop >= fewest * self.step / self.units
         step = max(self.step, drop)
         # A Poisson count reaches `fewest` 80% of the time from this mean (Wilson and Hilferty, 1931).
         mean_needed = fewest * (1 - 1 / (9 * fewest) + _Z_POWER / 3 / math.sqrt(fewest)) ** 3

@@ -253,6 +253,84 @@ def test_what_is_asked_of_new_examples_is_a_setting(cases, setting, one, many):
     cases.run("0-3,20-29", count=30, code=many)
 
 
+def test_new_examples_are_set_against_the_ones_that_they_replaced_too(cases):
+    source = CASES.replace(
+        'def test_case(n):\n    assert n not in named("WRONG")',
+        '@pytest.mark.parametrize("model", ["a", os.environ.get("MODEL", "b")])\n'
+        'def test_case(n, model):\n    assert n < {"a": 10, "b": 25, "c": 8, "d": 24}[model]',
+    )
+    cases.baseline(25, source=source, repeats="auto")
+    cases.run(MODEL="d")
+    cases.run(MODEL="c", code=1)
+    assert (cases.metric("new examples")["baseline_mean"], cases.metric()["baseline_mean"]) == (0.7, 0.4)
+
+
+def test_new_examples_that_sink_the_whole_run_do_not_pass_for_being_one_cluster(cases):
+    source = CASES.replace(
+        '"n", range(int(os.environ["COUNT"]))',
+        '"doc, n", [(min(n // 5, 10), n) for n in range(int(os.environ["COUNT"]))]',
+    )
+    cases.baseline(50, source=source.replace("(n):", "(doc, n):"), gate={"cluster_by": "doc"})
+    assert "45 new examples in 1 cluster" in cases.run("50-94", count=95, code=1)
+    assert cases.metric("new examples")["verdict"] == "inconclusive"
+
+
+@pytest.mark.parametrize(("count", "also_wrong"), [(50, ""), (42, ",41")])
+def test_new_examples_cost_the_paired_ones_nothing(cases, count, also_wrong):
+    cases.baseline(40, "30-39")
+    cases.run(f"0-3,30-39{also_wrong}", count=count, code=1)
+    assert cases.metric()["verdict"] == "regressed"
+
+
+def test_a_runaway_does_not_make_a_drop_look_small(lab):
+    metric = {"higher_is_better": False, "pass_at": 5}
+    lab.baseline([2] * 5, metric)
+    for worst in (10, 100, 1e6):
+        assert lab.run([worst, 10, 2, 2, 2], metric).metrics[0].verdict == "inconclusive"
+
+
+@pytest.mark.parametrize(
+    ("now", "outcome"),
+    [
+        ({"GROWTH": "1.2"}, "inconclusive"),
+        ({"GROWTH": "1.2", "RUNAWAY": "60000", "wrong": "1"}, "inconclusive"),
+        ({"RUNAWAY": "60000", "wrong": "1"}, "no_change"),
+    ],
+)
+def test_where_every_one_of_too_few_examples_fell_a_measure_does_not_pass(cases, now, outcome):
+    cases.baseline(3, source=SCORED, evaluators=["tokens"])
+    cases.run(**now, code=int(outcome == "inconclusive"))
+    assert cases.metric()["verdict"] == outcome
+
+
+def test_an_even_drop_in_too_few_clusters_does_not_pass(lab):
+    lab.fill(150, doc=lambda n: n % 3)
+    lab.baseline([1] * 150)
+    (metric,) = lab.run([0] * 30 + [1] * 120, gate={"cluster_by": "doc"}).metrics
+    assert (metric.delta, metric.verdict) == (pytest.approx(-0.2), "inconclusive")
+
+
+@pytest.mark.parametrize(
+    ("score", "metric", "is_worst"),
+    [
+        (1, {"pass_at": 3}, True),
+        (1, {"higher_is_better": False, "pass_at": 0.5}, True),
+        (1, {"higher_is_better": False, "pass_at": 5}, False),
+        (0, {"higher_is_better": False}, False),
+    ],
+)
+def test_the_worst_score_depends_on_the_scale(lab, score, metric, is_worst):
+    notes = lab.baseline([score] * 10, metric).notes
+    assert any("will be inconclusive" in note for note in notes) == is_worst
+    assert lab.run([score] * 10, metric).failed == is_worst
+
+
+def test_a_steady_app_is_told_that_one_broken_example_would_show(cases):
+    cases.baseline(40, repeats="auto")
+    cases.run()
+    assert cases.metric()["detectable_drop"] == pytest.approx(1 / 40)
+
+
 CHAT = """
 import os
 import random
@@ -260,6 +338,8 @@ import random
 
 def reply(messages):
     asked = messages[-1]["content"]
+    if asked.partition("-")[0] in os.environ.get("WRONG", "").split(","):
+        return "no" if len(messages) < 4 + 2 * int(asked[0]) else "yes"
     return "yes" if random.Random(asked).random() < float(os.environ["RIGHT"]) else "no"
 """
 
@@ -278,10 +358,14 @@ def test_the_share_of_turns_that_pass_is_gated(workspace):
     }
     workspace.write("potato.yaml", json.dumps({"suites": {"chat": suite}}))
 
-    def run(right, *args, code=0):
-        workspace.pytest("potato.yaml", "--potato-report=r.json", *args, env={"RIGHT": right}, code=code)
+    def run(right, *args, code=0, **env):
+        workspace.pytest(
+            "potato.yaml", "--potato-report=r.json", *args, env={"RIGHT": right, **env}, code=code
+        )
         return json.loads((workspace.path / "r.json").read_text())["suites"][0]["metrics"]
 
+    run("1", *TAG)
+    run("1", WRONG="0,1,2,3", code=1)  # The second row must not hide four broken conversations.
     run("0.6", *TAG)
     run("0.6")
     worst, share = run("0", code=1)
@@ -312,6 +396,12 @@ def test_a_baseline_from_which_nothing_can_fall_is_inconclusive(quiz):
     quiz.pytest("-k", "q001", WRONG="0-39")
     quiz.configure()
     quiz.pytest(WRONG="0-39")  # The other metric could have fallen.
+
+
+def test_graded_scores_under_the_default_pass_at_do_not_count_as_nothing_passing(cases):
+    source = SCORED.replace("0.9 if", "0.4 if")
+    cases.baseline(5, source=source, evaluators=["test_it:closeness"])
+    assert cases.metric()["mean"] < 0.5
 
 
 def test_with_no_baseline_a_marked_test_in_which_nothing_passes_fails(cases):

@@ -295,7 +295,7 @@ TURNS = {"mean": 0.5, "run_mean": 0.5, "worse": 30, "better": 2}
             "too_few",
             {**UNCLEAR, "n": 5, "mean": 0.6, "run_mean": 0.6},
             "value fell from 100% to 60%. Five cases are too few to tell this from noise. "
-            "So large a change cannot pass on trust.",
+            "Such a change cannot pass on trust.",
         ),
         (
             "could_fall",
