@@ -233,7 +233,12 @@ def _changes(
             )
         except AggregateError:  # That metric is now not comparable, and fails. The others are still compared.
             return _changes(lined_up, policy, looks)
-        changes.update(zip(own, found, strict=True))
+        for n, change in zip(own, found, strict=True):
+            scores = lined_up[n]
+            # A gain fails nothing, so an early look need not be stricter about it than the last.
+            is_gain = gain(scores.metric, change.delta) > 0 and scores.method.resample != BOOTSTRAP
+            is_shown = is_gain and change.share_needed <= looks[n].share_at_last
+            changes[n] = dataclasses.replace(change, significant=True) if is_shown else change
     return [changes.get(n) for n in range(len(lined_up))]
 
 

@@ -270,7 +270,7 @@ class MetricScores:
 
 @dataclass(frozen=True)
 class NewExamples(MetricScores):
-    """The added and edited examples. They have no pairs, so they are set against the baseline's examples."""
+    """The examples that have no score in the baseline to pair with. They are set against all that have."""
 
     others: Sequence[tuple[Row, list[float]]] = ()
     """The baseline's examples, with its scores."""
@@ -385,9 +385,7 @@ def _new_examples(scores: MetricScores) -> Iterator[NewExamples]:
     metric, baseline = scores.metric, scores.baseline
     if not baseline or baseline.method.new_examples == "ignore" or metric.evaluator in MEASURES:
         return
-    entries = [
-        e for e in scores.entries if e.before is None and e.after is not None and not baseline.row_for(e.row)
-    ]
+    entries = [entry for entry in scores.entries if entry.before is None and entry.after is not None]
     if entries and scores.pairs:
         yield NewExamples(
             dataclasses.replace(metric, aggregate="mean", label=None),

@@ -11,6 +11,7 @@ from pytest_potato_eval.gate.method import BOOTSTRAP, REPEATS
 from pytest_potato_eval.gate.metric_scores import MetricScores, omits_reference_slices
 from pytest_potato_eval.gate.pairing import Baseline
 from pytest_potato_eval.gate.rules import FEW_PAIRS, RULES
+from pytest_potato_eval.gate.shared_answers import reused_answers
 from pytest_potato_eval.gate.verdicts import MetricVerdict
 from pytest_potato_eval.records import MEASURES, RESCORED, EvaluatorChange, Experiment
 from pytest_potato_eval.stats.whole_run import OfSums, Percentile
@@ -140,6 +141,21 @@ def _test_notes(
                 "The suites that ran together share one false-alarm rate, and this one has "
                 f"{experiment.share:.0%} of it. Alone, it might have shown a change in {metric.label}."
             )
+    has_repeats = any(
+        len(own) > 1 for s in lined_up for e in s.entries for own in (e.new_scores, e.old_scores)
+    )
+    is_shuffled = any(s.baseline is None or s.method.resample == REPEATS for s in lined_up)
+    if (
+        has_repeats
+        and is_shuffled
+        and not experiment.policy.resample
+        and (fixture := reused_answers(experiment, lined_up))
+    ):
+        yield warning(
+            f"no repeat differed from another. If the fixture {fixture} holds the app's answers, they are "
+            "copies, and noise will fail this suite: give the marker repeats=1, and record a new baseline. "
+            'If each repeat asks the app again, gate={"resample": "repeats"} ends this warning.'
+        )
     cached = {e.row.id for s in lined_up if s.method.resample != BOOTSTRAP for e in s.entries if e.row.copies}
     if cached:
         yield (
@@ -224,7 +240,9 @@ def _advice(
         figure = np.format_float_positional(drop, precision=2, fractional=False, trim="-")
         size = f"a drop of about {figure} or more"
     remedy = "add examples"
-    if not experiment.max_repeats and (is_noisy or scores.method.resample == REPEATS):
+    if reused_answers(experiment, lined_up):
+        remedy = "add examples, or ask the app again in each repeat and set `repeats: auto`"
+    elif not experiment.max_repeats and (is_noisy or scores.method.resample == REPEATS):
         remedy = "set `repeats: auto` and record a new baseline"
     elif not is_noisy and metric.spec.pass_at is not None and experiment.policy.max_broken is None:
         remedy = "add examples, or set gate.max_broken"

@@ -119,14 +119,14 @@ class NoRegression(Rule):
         if isinstance(scores := findings.scores, NewExamples):
             worst = sorted(scores.entries, key=lambda entry: gain(scores.metric, entry.after or 0))
             return (
-                f"{plural(len(worst), 'added or edited example')} scored worse than the baseline's examples, "
+                f"{plural(len(worst), 'new example')} scored worse than the baseline's examples, "
                 f"by {amount} ({_ids([entry.row for entry in worst])}). {_IF_HARD}"
             )
         return f"regressed by {amount}"
 
 
 class NewExamplesPass(Rule):
-    """Under `new_examples: must_pass`, an added or edited example passes every repeat."""
+    """Under `new_examples: must_pass`, a new example passes every repeat."""
 
     name, about_baseline = "new_must_pass", True
 
@@ -135,7 +135,7 @@ class NewExamplesPass(Rule):
         rows = [e.row for e in scores.entries if e.errors or any(map(scores.metric.misses, e.new.values))]
         if not rows or scores.metric.pass_at is None:
             return None
-        return f"{plural(len(rows), 'added or edited example')} did not pass ({_ids(rows)}). {_IF_HARD}"
+        return f"{plural(len(rows), 'new example')} did not pass ({_ids(rows)}). {_IF_HARD}"
 
     def applies_to(self, scores: MetricScores) -> bool:
         return scores.slice == NEW_EXAMPLES and scores.method.new_examples == "must_pass"

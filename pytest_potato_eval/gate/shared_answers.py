@@ -6,14 +6,14 @@ One bad answer then counts as several falls, which makes noise look significant.
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from pytest_potato_eval.gate.metric_scores import MetricScores
 from pytest_potato_eval.gate.pairing import DUST, gain
 from pytest_potato_eval.gate.verdicts import Hint
 from pytest_potato_eval.jsonvalues import digest
-from pytest_potato_eval.records import SHARED_ANSWERS, Experiment
+from pytest_potato_eval.records import MEASURES, SHARED_ANSWERS, Experiment
 from pytest_potato_eval.text import one_line, plural
 
 
@@ -32,6 +32,18 @@ def parameters_named(key: str, inputs: Mapping[str, Any]) -> list[Any] | None:
             value = parts[part]
         values.append(value)
     return values
+
+
+def reused_answers(experiment: Experiment, lined_up: Sequence[MetricScores]) -> str:
+    """The fixture whose answers the repeats may only be reading again, or "".
+
+    It may as well hold expected values for a steady app, so the repeats still count.
+    """
+    shared = experiment.provenance.get(SHARED_ANSWERS)
+    own = [scores for scores in lined_up if scores.metric.evaluator not in MEASURES]
+    if not shared or any(scores.varies or any(e.row.replies for e in scores.entries) for scores in own):
+        return ""
+    return one_line(shared[0]["fixture"], 40)
 
 
 def cluster_hints(
@@ -56,7 +68,8 @@ def cluster_hints(
         if len(fallen) < len(fell) and fallen != every and fallen.isdisjoint(group[name] for name in held):
             setting, why = f"gate={json.dumps({'cluster_by': key}, ensure_ascii=False)}", ""
             if max(experiment.repeats, experiment.max_repeats) > 1:
-                setting, why = f"repeats=1, {setting}", ", and repeats that reuse it are no new draws"
+                setting = f"repeats=1, {setting}"
+                why = ", and the baseline must be recorded again: repeats that reuse it are no new draws"
             text = (
                 f"in {plural(len(fallen), 'whole group')} of the {len(every):,} that the fixture "
                 f"{one_line(found['fixture'], 40)} serves. If a group's cases check one answer, they should "

@@ -19,13 +19,13 @@ from pytest_potato_eval.errors import (
     PotatoEvalError,
     did_you_mean,
 )
-from pytest_potato_eval.gate import Verdict, decide
-from pytest_potato_eval.gate.metric_scores import is_at_its_worst
+from pytest_potato_eval.gate import ExperimentResults, Verdict, decide
+from pytest_potato_eval.gate.metric_scores import MetricScores, is_at_its_worst, line_up_all
 from pytest_potato_eval.gate.rules import ErrorRate
-from pytest_potato_eval.gate.scores import to_row
-from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG, ONE_OFF_PREFIX, stored_results
+from pytest_potato_eval.gate.scores import Row, to_row
+from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG, ONE_OFF_PREFIX, load_baselines, stored_results
 from pytest_potato_eval.pipeline.project import Project, is_file, suites_named
-from pytest_potato_eval.records import INLINE, Experiment
+from pytest_potato_eval.records import DEFINED_AT, INLINE, BaselineRef, Experiment
 from pytest_potato_eval.records.experiments import COMMAND, OWN_SETTINGS
 from pytest_potato_eval.store import Store, check_tag
 from pytest_potato_eval.store.git import Git, stage_baseline
@@ -164,10 +164,12 @@ def accept(
         rows = [to_row(result, run.policy) for result in results.results()]
         verdict, old = decide(results, [], rows), _holder(store, run.suite, name)
         is_new = not old or old.id != run.id
-        if is_new and (why := refusal(verdict, name, old)):
+        compared = _against(store, results, rows, old, name) if is_new else None
+        if is_new and (why := refusal(verdict, name, old) or _skipped(compared)):
             refused[run.id] = f"the run {run.id} of {run.suite} cannot be a baseline: {why}"
             continue
         lines.append(f"{run.suite}: the tag {name!r} {'now' if is_new else 'already'} names {run.id}.")
+        lines += _changes(*compared) if compared else ()
         lines += _notes(store, verdict, name, is_at_its_worst(run, rows))
     if refused:
         rest = [run for run in runs if run.id not in refused]
@@ -175,6 +177,53 @@ def accept(
         hint = f" To accept the others: {accept_command(rest, tag, by_id=by_id)}" if rest else ""
         raise ConflictError("\nAlso, ".join(refused.values()) + f"\nNothing was changed.{hint}")
     return [*lines, *_move_and_stage(store, moves), *_too_few_repeats(moves, locate)]
+
+
+_Compared = tuple[Verdict, list[MetricScores]]
+
+
+def _against(
+    store: Store, run: ExperimentResults, rows: Sequence[Row], old: Experiment | None, tag: str
+) -> _Compared | None:
+    """The run beside the one that has the tag, with each whole metric's scores."""
+    if old is None or run.experiment.shard:
+        return None
+    try:
+        baselines = load_baselines(store, run.experiment, [BaselineRef(ref=tag, experiment_id=old.id)])
+    except DamagedStoreError:
+        return None
+    whole = [scores for scores in line_up_all(run.experiment, rows, baselines) if scores.slice is None]
+    return decide(run, baselines, rows), whole
+
+
+def _skipped(compared: _Compared | None) -> str:
+    """Cases that skipped themselves, as for want of a key, make a run as partial as -k does."""
+    entries = (entry for scores in (compared[1] if compared else ()) for entry in scores.entries)
+    if not (compared and (names := {e.row.id for e in entries if e.new.declined and e.before is not None})):
+        return ""
+    run, tag = compared[0].experiment, compared[0].comparisons[0].ref
+    return (
+        f"it skipped {plural(len(names), 'example')} that the baseline has scores for. Run all of them. To "
+        f"narrow the baseline on purpose: potato-eval experiment tag {run.id} {tag}"
+    )
+
+
+def _changes(verdict: Verdict, whole: Sequence[MetricScores]) -> Iterator[str]:
+    """What the tag's move changes, so that a run is not accepted in mistake for another."""
+    (comparison,) = verdict.comparisons
+    for metric in verdict.metrics:
+        before = comparison.baseline.aggregates.get(metric.key)
+        if metric.spec.gate and not metric.slice and before and None not in (before.mean, metric.run_mean):
+            yield f"  {one_line(metric.key, 80)}: {before.mean:.4g} -> {metric.run_mean:.4g}"
+    if worse := [
+        m.label for m in verdict.metrics if m.spec.gate and m.verdict in ("regressed", "inconclusive")
+    ]:
+        yield warning(f"it failed against the baseline that it replaces, on {one_line(some(worse), 300)}.")
+    lost = {e.row.id for scores in whole for e in scores.entries if e.before is not None and e.after is None}
+    if comparison.removed:
+        yield warning(f"{plural(comparison.removed, 'example')} left the baseline.")
+    if lost:
+        yield warning(f"{plural(len(lost), 'example')} lost a score that the baseline had.")
 
 
 def _move_and_stage(store: Store, moves: Sequence[tuple[Experiment, str]]) -> list[str]:
@@ -212,6 +261,8 @@ def full_run_command(run: Experiment, tests: Sequence[str] = ()) -> str:
 
     `--potato-tag` would tag every other suite that the command runs, and none that fails a bound.
     """
+    if not tests and "file" in (where := run.provenance.get(DEFINED_AT, {})):
+        tests = [f"{where['file']}::{where['test']}"]  # pytest's own search may not reach it.
     is_versioned = not (is_file(run.dataset) or run.dataset_version.startswith(INLINE))
     dataset = f"{run.dataset}@{run.dataset_version}" if is_versioned else run.dataset
     options = ["--potato-dataset", dataset] if is_versioned or not tests else []
@@ -247,7 +298,13 @@ def _notes(store: Store, verdict: Verdict, tag: str, is_at_floor: bool) -> Itera
     for failure in (*verdict.problems, *failures):
         yield warning(f"a new baseline cannot clear this failure: {one_line(failure, 600)}.")
     if is_at_floor:
-        yield warning("it scored 0 on every example, so later runs will be inconclusive against it.")
+        yield warning(
+            "it has the worst score on every example, so later runs will be inconclusive against it."
+        )
+    if run.written_by is None:
+        yield warning(
+            "an earlier release made it, so that release's weaker checks apply until you record another."
+        )
     if errors := max((found.errors for found in run.aggregates.values()), default=0):
         yield warning(f"it has {plural(errors, 'error')}, where a later drop may not show.")
     own = _own(run).baselines

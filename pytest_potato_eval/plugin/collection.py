@@ -182,6 +182,8 @@ class Collection:
         asked = arguments.asks_for_a_run(self._config) or (
             ["potato.yaml"] if arguments.suite_files(self._config) else []
         )
+        if asked and not self.jobs and self.skipped.suites:
+            raise PotatoEvalError(f"{asked[0]} was given, but every selected suite is skipped.")
         if asked and not self.jobs:
             raise PotatoEvalError(
                 f"{asked[0]} was given, but no example is selected. Suites in potato.yaml run with "

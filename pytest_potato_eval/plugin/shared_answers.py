@@ -44,7 +44,7 @@ def shared_answers(item: pytest.Function, examples: Sequence[Example]) -> list[d
     return [
         {"fixture": name, "cluster_by": key}
         for key, (groups, name) in sorted(found.items(), key=lambda entry: -entry[1][0])
-        if _FEWEST_GROUPS <= groups < len(examples)
+        if groups >= _FEWEST_GROUPS
     ]
 
 

@@ -167,6 +167,8 @@ def _finding(verdict: Verdict, metric: MetricVerdict) -> Iterator[str]:
             yield f"{movement}{over}" + ("." if paired else ", and no gated metric fell significantly.")
     elif abs(_loss(metric)) > wording.LARGE_CHANGE:
         yield f"{movement}. {_too_few(metric)}"
+    elif (metric.ci_low or 0) > 0 or (metric.ci_high or 0) < 0:
+        yield f"{movement}, which is not quite enough to tell from noise."
     elif metric.too_few and moved:
         yield f"{movement}. Only {moved:,} of {_cases(metric)} changed, too few to tell this from noise."
     else:

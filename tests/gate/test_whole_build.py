@@ -224,11 +224,55 @@ def test_added_cases_that_fail_are_red(cases, settings, added):
     new = cases.metric("new examples")
     assert (new["verdict"], new["n"], new["mean"], new["baseline_mean"]) == ("regressed", added, 0, 0.96)
     assert cases.metric()["run_mean"] == pytest.approx(48 / (50 + added))
-    assert f"{added} added or edited examples scored worse" in text
+    assert f"{added} new examples scored worse" in text
     assert f"whole run {48 / (50 + added):.3f}" in text
     assert "potato-eval accept test_case" in text
     cases.workspace.cli("accept")
     cases.run(f"0-1,50-{49 + added}", count=50 + added)
+
+
+def test_cases_that_the_baseline_skipped_are_judged_as_new(cases):
+    source = CASES.replace(
+        "    assert n", '    if n in named("SKIP"):\n        pytest.skip("no key")\n    assert n'
+    )
+    cases.baseline(40, source=source)
+    cases.run(SKIP="24-39", code=1)
+    assert "it skipped 16 examples" in cases.workspace.cli("accept", code=4).stderr
+    cases.run("", *TAG, SKIP="24-39")
+    cases.run()
+    cases.run("24-39", code=1)
+    assert cases.metric("new examples")["n"] == 16
+
+
+def test_a_gain_is_offered_as_the_baseline_and_then_cannot_be_lost(cases):
+    cases.baseline(20, "0-1", repeats="auto")
+    assert "To keep this gain, so that losing it fails the gate: potato-eval accept" in cases.run()
+    (line,) = [one for one in cases.workspace.cli("accept").stdout.splitlines() if "full baseline" in one]
+    cases.workspace.env.update(COUNT="20")
+    cases.workspace.shell(line.partition(": ")[2])
+    cases.run("0-1", code=1)
+
+
+def test_accepting_says_what_the_baseline_loses(cases):
+    cases.baseline(40)
+    cases.run("0-14", count=30, code=1)
+    said = cases.workspace.cli("accept").stdout
+    for words in ("passed: 1 -> 0.5", "failed against the baseline that it replaces", "10 examples left"):
+        assert words in said
+
+
+def test_repeats_that_may_only_read_a_fixture_again_get_a_warning(cases):
+    source = CASES.replace(
+        'def test_case(n):\n    assert n not in named("WRONG")',
+        "def test_case(n, answers):\n    assert answers[n]",
+    )
+    source += '\n@pytest.fixture(scope="module")\ndef answers():\n'
+    source += '    return [n not in named("WRONG") for n in range(50)]\n'
+    advice = "If the fixture answers holds the app's answers"
+    assert advice in cases.baseline(50, source=source, repeats="auto")
+    assert advice in cases.run("0-1", code=1)
+    assert advice not in cases.baseline(50, source=source)
+    assert "To catch less, set `repeats: auto`" not in cases.run("0-1")
 
 
 def test_a_model_that_is_swapped_for_one_that_fails_everything_is_red(cases):
@@ -418,7 +462,7 @@ def test_with_no_baseline_a_marked_test_in_which_nothing_passes_fails(cases):
     ("count", "before", "now", "settings", "finding"),
     [
         (20, 20, "0-2", {"repeats": "auto"}, "regressed by 0.15"),
-        (30, 20, "20-29", {}, "10 added or edited examples scored worse"),
+        (30, 20, "20-29", {}, "10 new examples scored worse"),
         (5, 5, "0-1", {}, "cannot tell from noise"),
     ],
     ids=["repeats", "new examples", "too few"],

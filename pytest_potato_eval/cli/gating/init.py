@@ -117,7 +117,7 @@ def _workflow(ci: str, root: Path, action: str) -> str:
 
 def _next_steps(ci: str, action: str) -> str:
     steps = [
-        "Give each suite that calls a model `repeats: auto`, so that the gate can tell a drop from noise.",
+        "Keep `repeats: auto` in each suite that calls a model, so that the gate can tell a drop from noise.",
         "Record a baseline with `pytest potato.yaml --potato-tag baseline`, and commit eval_store.",
         f"Check the install step and the model's key in {_WORKFLOWS[ci]}. It runs the suites in potato.yaml.",
         "The request that adds the gate has no baseline to be judged by. Label it accept-eval-change, and "
