@@ -15,6 +15,8 @@ _UNPRINTABLE = re.compile(
 )
 # GitHub's runner obeys "::" after indentation and "##[" anywhere in a line.
 _LEADING_COLONS = re.compile(r"^([^\S\n]*)::", re.MULTILINE)
+# pytest cannot select an id that holds "::" or a bracket. "%" is escaped too, so no two ids become one.
+_NOT_IN_IDS = re.compile(r"[\[\]%\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]|:(?=:)|^:|:$")
 
 
 class Caution(str):
@@ -62,3 +64,10 @@ def plural(count: int, noun: str) -> str:
 def some(names: Sequence[str]) -> str:
     """The first five names, joined with commas."""
     return ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
+
+
+def id_part(name: str) -> str:
+    """Percent-encode the characters that cannot be in pytest's node id."""
+    return _NOT_IN_IDS.sub(
+        lambda match: "".join(f"%{b:02X}" for b in match[0].encode("utf-8", "surrogatepass")), name
+    )

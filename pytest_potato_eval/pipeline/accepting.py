@@ -6,8 +6,9 @@ The command and the viewer both call `accept`. A verdict asks `refusal` before i
 from __future__ import annotations
 
 import contextlib
+import os
 import shlex
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta, timezone
 from typing import NamedTuple
 
@@ -30,10 +31,7 @@ from pytest_potato_eval.records.experiments import COMMAND, OWN_SETTINGS
 from pytest_potato_eval.store import Store, check_tag
 from pytest_potato_eval.store.git import Git, stage_baseline
 from pytest_potato_eval.store.names import is_tag
-from pytest_potato_eval.text import one_line, plural, some, warning
-
-Locate = Callable[[Experiment], Sequence[str] | None]
-"""Gives the pytest arguments that select a run's suite, or None if pytest does not know that suite."""
+from pytest_potato_eval.text import id_part, one_line, plural, some, warning
 
 _MOVING_TAGS = (DEFAULT_TAG, "main", "master")
 _STALE_AFTER = timedelta(days=1)
@@ -149,9 +147,7 @@ def errors_of(verdict: Verdict) -> str:
     return "" if any(found.n for found in run.aggregates.values()) else "no example was scored."
 
 
-def accept(
-    project: Project, runs: Sequence[Experiment], tag: str | None = None, locate: Locate = lambda run: ()
-) -> list[str]:
+def accept(project: Project, runs: Sequence[Experiment], tag: str | None = None) -> list[str]:
     """Tag each run and stage that in git. Returns lines for the user. If one is refused, nothing changes."""
     store = project.store
     if tag is not None:
@@ -176,7 +172,7 @@ def accept(
         by_id = any(store.experiments.list(run.suite)[0].id != run.id or run.is_rescored for run in rest)
         hint = f" To accept the others: {accept_command(rest, tag, by_id=by_id)}" if rest else ""
         raise ConflictError("\nAlso, ".join(refused.values()) + f"\nNothing was changed.{hint}")
-    return [*lines, *_move_and_stage(store, moves), *_too_few_repeats(moves, locate)]
+    return [*lines, *_move_and_stage(store, moves), *_too_few_repeats(project, moves)]
 
 
 _Compared = tuple[Verdict, list[MetricScores]]
@@ -218,7 +214,7 @@ def _changes(verdict: Verdict, whole: Sequence[MetricScores]) -> Iterator[str]:
     if worse := [
         m.label for m in verdict.metrics if m.spec.gate and m.verdict in ("regressed", "inconclusive")
     ]:
-        yield warning(f"it failed against the baseline that it replaces, on {one_line(some(worse), 300)}.")
+        yield f"  It failed against the baseline that it replaces, on {one_line(some(worse), 300)}."
     lost = {e.row.id for scores in whole for e in scores.entries if e.before is not None and e.after is None}
     if comparison.removed:
         yield warning(f"{plural(comparison.removed, 'example')} left the baseline.")
@@ -269,7 +265,18 @@ def full_run_command(run: Experiment, tests: Sequence[str] = ()) -> str:
     return shlex.join(["pytest", *tests, *options, "--potato-baseline", "none"])
 
 
-def _too_few_repeats(moves: Sequence[tuple[Experiment, str]], locate: Locate) -> Iterator[str]:
+def _tests_of(project: Project, run: Experiment) -> list[str] | None:
+    """The pytest argument that selects the run's suite from here, or None if pytest does not know it."""
+    if run.suite in project.config.section("suites"):
+        path, name = project.config.path, id_part(run.suite)
+    elif "file" in (where := run.provenance.get(DEFINED_AT, {})):
+        path, name = project.config.root / where["file"], where["test"]
+    else:
+        return None
+    return [f"{os.path.relpath(path)}::{name}"]
+
+
+def _too_few_repeats(project: Project, moves: Sequence[tuple[Experiment, str]]) -> Iterator[str]:
     """Such a run is still accepted, because under `repeats: auto` nearly every run ends early."""
     groups: dict[tuple[str, str], list[Experiment]] = {}
     for run, tag in moves:
@@ -280,7 +287,7 @@ def _too_few_repeats(moves: Sequence[tuple[Experiment, str]], locate: Locate) ->
             f"the baseline of {run.suite} has {run.repeats} of {plural(own.repeats, 'repeat')}, so later "
             "runs will miss some drops that a full one would show."
         )
-        if (tests := locate(run)) is None:
+        if (tests := _tests_of(project, run)) is None:
             yield "To record a full one, run the suite with its baseline set to none, and accept that run."
             continue
         narrowing = [f"--potato-split={split}" for split in run.splits if {*run.splits} != {*own.splits}]

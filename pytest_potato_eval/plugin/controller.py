@@ -22,7 +22,7 @@ from pytest_potato_eval.pipeline.baselines import tables_for
 from pytest_potato_eval.pipeline.recorder import Recorder
 from pytest_potato_eval.pipeline.schedule import Plan
 from pytest_potato_eval.plugin import internals
-from pytest_potato_eval.plugin.definitions import escape, example_of
+from pytest_potato_eval.plugin.definitions import example_of
 from pytest_potato_eval.plugin.execution import FAILED_ON_RESULT, PHASES, TIMED_OUT
 from pytest_potato_eval.plugin.invocation import Invocation
 from pytest_potato_eval.plugin.jobs import Place
@@ -32,7 +32,7 @@ from pytest_potato_eval.reports.cases import GateCase, gate_cases
 from pytest_potato_eval.reports.not_run import NotRun
 from pytest_potato_eval.reports.side_by_side import table_lines
 from pytest_potato_eval.reports.terminal import render
-from pytest_potato_eval.text import one_line, plural
+from pytest_potato_eval.text import id_part, one_line, plural
 
 
 class Controller:
@@ -167,7 +167,7 @@ def report_gate(session: pytest.Session, verdict: Verdict, place: Place, items: 
 
 
 def _report(hook: Any, case: GateCase, place: Place) -> None:
-    name = "gate" if case.metric is None else f"gate[{escape(case.metric)}]"
+    name = "gate" if case.metric is None else f"gate[{id_part(case.metric)}]"
     nodeid = f"{place.nodeid}::{name}"
     location = (place.path, 0, f"{place.nodeid.partition('::')[2].replace('::', '.')}.{name}")
     explanations: dict[str, Any] = {

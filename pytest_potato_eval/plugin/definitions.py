@@ -24,9 +24,8 @@ from pytest_potato_eval.plugin.invocation import Invocation
 from pytest_potato_eval.records import PASSED, Example
 from pytest_potato_eval.runner.suite import Suite, check_python_settings, source_digest
 from pytest_potato_eval.runner.suite_metrics import is_passed
+from pytest_potato_eval.text import id_part
 
-# pytest cannot select an id that holds "::" or a bracket. "%" is escaped too, so no two ids become one.
-_UNSAFE = re.compile(r"[\[\]%\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]|:(?=:)|^:|:$")
 # Under --dist loadgroup, xdist before 3.9 ends an id with "@GROUP".
 _ITEM = re.compile(r"(.*\[[^\[\]]+\])\[[^\[\]]+\](?:@.*)?")
 
@@ -40,7 +39,7 @@ class SuiteFile(internals.SyntheticModule):
 
     def collect(self) -> Iterator[pytest.Item | pytest.Collector]:
         for suite in self._suites:
-            name = escape(suite)
+            name = id_part(suite)
             # It is never called. Its code names this file, which reports then give as the location.
             code = (lambda: None).__code__.replace(co_filename=str(self.path), co_firstlineno=1, co_name=name)
             test = getattr(pytest.mark, MARKER)(name=suite)(types.FunctionType(code, {}, name))
@@ -138,16 +137,9 @@ def _needs_fixtures(example: Example, repeat: int) -> None:
     raise RuntimeError("a marked test can only be called through its pytest item")
 
 
-def escape(name: str) -> str:
-    """Percent-encode the characters that cannot be in a node id."""
-    return _UNSAFE.sub(
-        lambda match: "".join(f"%{b:02X}" for b in match[0].encode("utf-8", "surrogatepass")), name
-    )
-
-
 def parameter_id(example_id: str, key: str) -> str:
     """The id to parametrize with. It lacks the outer brackets, which pytest adds."""
-    return f"{escape(example_id)}][{escape(key)}"
+    return f"{id_part(example_id)}][{id_part(key)}"
 
 
 def example_of(nodeid: str) -> str | None:

@@ -13,13 +13,13 @@ from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.pipeline.baselines import resolve_baselines
 from pytest_potato_eval.pipeline.plan import plan_run
 from pytest_potato_eval.plugin import internals
-from pytest_potato_eval.plugin.definitions import Definition, Slot, escape, marked_baselines
+from pytest_potato_eval.plugin.definitions import Definition, Slot, marked_baselines
 from pytest_potato_eval.plugin.invocation import Invocation
 from pytest_potato_eval.plugin.shared_answers import shared_answers
 from pytest_potato_eval.plugin.targets import function_fixtures, obstacle_to_concurrency
 from pytest_potato_eval.records import DEFINED_AT, SHARED_ANSWERS, Experiment
 from pytest_potato_eval.runner.suite import Suite
-from pytest_potato_eval.text import warning
+from pytest_potato_eval.text import id_part, warning
 
 
 class Place(NamedTuple):
@@ -47,7 +47,7 @@ class Place(NamedTuple):
     def at(cls, function: str, path: str, variant: str) -> Place:
         """The place of a test with this id, or of one combination of its parameters."""
         if variant:
-            return cls(f"{function}({escape(variant)})", f"{function}[{variant}-", path)
+            return cls(f"{function}({id_part(variant)})", f"{function}[{variant}-", path)
         return cls(function, f"{function}[", path)
 
 

@@ -368,9 +368,8 @@ def test_marked_tests_are_accepted_and_recorded_in_full(quiz):
     quiz.workspace.write("evals.py", MARKED)
     quiz.plain_pytest("evals.py", "--potato-tag", "baseline")
     quiz.plain_pytest("evals.py", WRONG="0-29", code=1)
-    assert "run the suite with its baseline set to none" in accept(quiz, "plain cases")
     for name in ("test_doubles", "plain cases"):
-        said = accept(quiz, name, "--tests", "evals.py")
+        said = accept(quiz, name)
         follow(quiz.workspace, said, "To record a full baseline", WRONG="0-9")
     runs = [quiz.store.experiments.get(one) for one in quiz.store.experiments.tags()]
     assert {run.suite: (run.repeats, len(quiz.store.experiments.list(run.suite))) for run in runs} == {

@@ -257,7 +257,7 @@ def test_accepting_says_what_the_baseline_loses(cases):
     cases.baseline(40)
     cases.run("0-14", count=30, code=1)
     said = cases.workspace.cli("accept").stdout
-    for words in ("passed: 1 -> 0.5", "failed against the baseline that it replaces", "10 examples left"):
+    for words in ("passed: 1 -> 0.5", "It failed against the baseline that it replaces", "10 examples left"):
         assert words in said
 
 

@@ -123,7 +123,7 @@ def test_the_only_suite(quiz, door, way):
     assert "test_bot: FAILED (not run)" in turned_off(quiz, *door, "--potato-strict", code=1)
 
     ran = quiz.plain_pytest(*door, "--potato-baseline", "baseline", code=4, OFF="1")
-    assert "no example is selected" in ran.stderr
+    assert "every selected suite is skipped" in ran.stderr
     assert "test_bot was not run" in ran.stderr
     assert (quiz.report["passed"], quiz.report["suites"], list(not_run(quiz))) == (False, [], ["test_bot"])
 
