@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 from pytest_potato_eval import stats
 from pytest_potato_eval.gate import early_stop
+from pytest_potato_eval.gate.comparisons import NewExamples, line_up_all
 from pytest_potato_eval.gate.evidence import with_evidence
 from pytest_potato_eval.gate.method import BOOTSTRAP, REPEATS, Method
-from pytest_potato_eval.gate.metric_scores import MetricScores, NewExamples, line_up_all
+from pytest_potato_eval.gate.metric_scores import MetricScores
 from pytest_potato_eval.gate.notes import notes_on
 from pytest_potato_eval.gate.pairing import DUST, Baseline, Entry, gain, line_up, min_effect
 from pytest_potato_eval.gate.rules import (

@@ -7,8 +7,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from pytest_potato_eval.gate.comparisons import omits_reference_slices
 from pytest_potato_eval.gate.method import BOOTSTRAP, REPEATS
-from pytest_potato_eval.gate.metric_scores import MetricScores, omits_reference_slices
+from pytest_potato_eval.gate.metric_scores import MetricScores
 from pytest_potato_eval.gate.pairing import Baseline
 from pytest_potato_eval.gate.rules import FEW_PAIRS, RULES
 from pytest_potato_eval.gate.shared_answers import reused_answers

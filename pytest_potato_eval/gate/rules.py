@@ -13,8 +13,9 @@ from typing import ClassVar
 
 from pytest_potato_eval import stats
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
+from pytest_potato_eval.gate.comparisons import NewExamples
 from pytest_potato_eval.gate.method import REPEATS
-from pytest_potato_eval.gate.metric_scores import MetricScores, NewExamples
+from pytest_potato_eval.gate.metric_scores import MetricScores
 from pytest_potato_eval.gate.pairing import DUST, Entry, gain, min_effect
 from pytest_potato_eval.gate.scores import Row, cell_of
 from pytest_potato_eval.gate.verdicts import NEW_EXAMPLES, MetricVerdict, Outcome, Verdict, Violation

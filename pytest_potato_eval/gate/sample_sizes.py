@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 from pytest_potato_eval import stats
 from pytest_potato_eval.errors import PotatoEvalError
-from pytest_potato_eval.gate.metric_scores import MetricScores, line_up_all
+from pytest_potato_eval.gate.comparisons import line_up_all
+from pytest_potato_eval.gate.metric_scores import MetricScores
 from pytest_potato_eval.gate.pairing import Baseline
 from pytest_potato_eval.gate.scores import ExperimentResults, to_row
 from pytest_potato_eval.records import Experiment

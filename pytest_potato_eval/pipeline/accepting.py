@@ -21,7 +21,8 @@ from pytest_potato_eval.errors import (
     did_you_mean,
 )
 from pytest_potato_eval.gate import ExperimentResults, Verdict, decide
-from pytest_potato_eval.gate.metric_scores import MetricScores, is_at_its_worst, line_up_all
+from pytest_potato_eval.gate.comparisons import is_at_its_worst, line_up_all
+from pytest_potato_eval.gate.metric_scores import MetricScores
 from pytest_potato_eval.gate.rules import ErrorRate
 from pytest_potato_eval.gate.scores import Row, to_row
 from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG, ONE_OFF_PREFIX, load_baselines, stored_results

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.gate import Baseline, ExperimentResults, Verdict, aggregates, decide, sharing_the_rate
-from pytest_potato_eval.gate.metric_scores import is_at_its_worst
+from pytest_potato_eval.gate.comparisons import is_at_its_worst
 from pytest_potato_eval.gate.notes import narrowing
 from pytest_potato_eval.gate.rules import only_says_unchecked
 from pytest_potato_eval.gate.scores import Row, to_row, with_named_scores
