@@ -223,7 +223,8 @@ def _advice(
     ]
     is_noisy = any(scores.varies or (m.worse and m.better) for scores, m in compared)
     for baseline in {id(s.baseline): s.baseline for s, _ in compared if s.baseline}.values():
-        if is_noisy and baseline.experiment.repeats < experiment.max_repeats:
+        gains = is_noisy or baseline.method.resample == REPEATS
+        if gains and baseline.experiment.repeats < experiment.max_repeats:
             yield (
                 f"{baseline.ref} has {plural(baseline.experiment.repeats, 'repeat')}. A baseline with more "
                 "repeats "
