@@ -47,6 +47,13 @@ def one_line(value: Any, width: int = 200) -> str:
     return printable(text)
 
 
+def some_lines(text: str, most: int = 12, width: int = 300) -> list[str]:
+    """The first printable lines of a text whose layout matters, such as pytest's explanation of an assert."""
+    lines = [line.rstrip() for line in masked(text).strip().splitlines() if line.strip()]
+    kept = [printable(line) if len(line) <= width else one_line(line, width) for line in lines[:most]]
+    return kept + [f"... and {plural(len(lines) - most, 'more line')}"] * (len(lines) > most)
+
+
 def shown(value: Any) -> str:
     """Format a value briefly for a message. Text is quoted, so that "1" and 1 look different."""
     if isinstance(value, str) and len(value) <= 78:  # Its spaces are kept: they may be the difference.

@@ -14,7 +14,7 @@ from pytest_potato_eval.gate.pairing import Baseline
 from pytest_potato_eval.gate.rules import FEW_PAIRS, RULES
 from pytest_potato_eval.gate.shared_answers import reused_answers
 from pytest_potato_eval.gate.verdicts import MetricVerdict
-from pytest_potato_eval.records import MEASURES, RESCORED, EvaluatorChange, Experiment
+from pytest_potato_eval.records import MEASURES, RESCORED, TESTS, EvaluatorChange, Experiment
 from pytest_potato_eval.stats.whole_run import OfSums, Percentile
 from pytest_potato_eval.text import plural, some, warning
 
@@ -82,6 +82,12 @@ def _run_notes(
             yield f"No longer measured, so not checked against {baseline.ref}: {', '.join(gone)}."
         yield from _baseline_notes(experiment, baseline)
         yield from _model_notes(experiment, baseline)
+        rows = (e.row for s in lined_up if baseline.by_other_names for e in s.entries)
+        if changed := sorted({row.id for row in rows if baseline.has_other_values(row)}):
+            yield (
+                f"The values of {plural(len(changed), 'case')} have changed since {baseline.ref}. Each was "
+                f"paired by the id that you gave it, or by its question: {some(changed)}."
+            )
     whole = [scores for scores in lined_up if scores.slice is None]
     for scores in whole:
         yield from _metric_notes(experiment, scores)
@@ -168,8 +174,9 @@ def _test_notes(
 def _baseline_notes(experiment: Experiment, baseline: Baseline) -> Iterator[str]:
     """What makes a baseline a weaker check than it looks."""
     old = baseline.experiment
-    if old.provenance.get("test") != experiment.provenance.get("test") and "test" in old.provenance:
-        yield warning(f"the test was edited after {baseline.ref}. Looser asserts would hide a drop.")
+    if "test" in old.provenance and experiment.has_other_asserts_than(old):
+        test = "a test" if len(experiment.provenance.get(TESTS, ())) > 1 else "the test"
+        yield warning(f"{test} was edited after {baseline.ref}. Looser asserts would hide a drop.")
     if baseline.drifting and (baseline.shared_fixtures or old.repeats > experiment.repeats):
         so = "So give this run as many repeats, or a drop may not show"
         if baseline.shared_fixtures or experiment.max_repeats:

@@ -6,12 +6,13 @@ import dataclasses
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from operator import methodcaller
 from typing import NamedTuple, TypeVar
 
 from pytest_potato_eval.datasets import select
+from pytest_potato_eval.gate.identities import renamed
 from pytest_potato_eval.gate.method import BOOTSTRAP, Method, method_for
 from pytest_potato_eval.gate.readings import (
     SecondReading,
@@ -77,17 +78,19 @@ class Baseline:
     candidate: Experiment
     as_if_new: bool = False
     """Whether today's defaults apply, whichever release recorded it."""
+    by_other_names: Collection[str] = ()
+    """The cases that were paired by another name than their id. Their values may have changed."""
 
     @classmethod
     def load(cls, run: ExperimentResults, ref: str, candidate: Experiment) -> Baseline:
-        rows, chosen = {}, set()
+        rows, chosen, (run, by_other_names) = {}, set(), renamed(run, candidate)
         splits, filters = candidate.splits, candidate.filters
         groups = GatePolicy(cluster_by=candidate.policy.cluster_by)
         for result in run.results():
             rows[result.example.id] = to_row(result, groups)
             if not (splits or filters) or select([result.example], splits=splits, filters=filters):
                 chosen.add(result.example.id)
-        return cls(run, ref, rows, chosen, candidate)
+        return cls(run, ref, rows, chosen, candidate, by_other_names=by_other_names)
 
     @functools.cached_property
     def method(self) -> Method:
@@ -125,7 +128,12 @@ class Baseline:
     def row_for(self, row: Row) -> Row | None:
         """The same example, unless its inputs or reference have been edited since."""
         old = self.rows.get(row.id)
-        return old if old and old.fingerprint == row.fingerprint else None
+        return old if old and (old.fingerprint == row.fingerprint or row.id in self.by_other_names) else None
+
+    def has_other_values(self, row: Row) -> bool:
+        """Whether the case is paired although its values have changed."""
+        old = self.rows.get(row.id) if row.id in self.by_other_names else None
+        return old is not None and old.fingerprint != row.fingerprint
 
 
 def line_up(
@@ -172,6 +180,9 @@ def line_up(
 
 def like_for_like(entries: list[Entry], metric: MetricSpec, baseline: Baseline) -> list[Entry]:
     """The entries, with only the repeats that are fit to compare. It is the same list if they all are."""
+    if baseline.by_other_names and any(baseline.has_other_values(entry.row) for entry in entries):
+        # The values may hold an answer of the app, of which further repeats would be copies.
+        entries = [first_repeats(e, 1, 1) if baseline.has_other_values(e.row) else e for e in entries]
     if baseline.drifting and (
         metric.key in baseline.drifting or baseline.experiment.change_of(metric) is EvaluatorChange.NEW
     ):

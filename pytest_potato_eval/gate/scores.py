@@ -232,7 +232,7 @@ def with_named_scores(
         for baseline in baselines
         for old in baseline.metrics
         if old.of in own and baseline.change_of(own[old.of]) is EvaluatorChange.NONE
-        if old.of != PASSED or baseline.provenance.get("test") == experiment.provenance.get("test")
+        if old.of != PASSED or not experiment.has_other_asserts_than(baseline)
     }
     given = [(key, cell.metric) for row in rows for key, cell in row.cells.items() if cell.metric]
     # A bool brings a pass_at with it, which a case that scored None must not take away.

@@ -60,6 +60,8 @@ class Watch:
         self.takes_real_time = takes_real_time
         self.calls: list[ModelCall] = []
         """The calls of every try that has ended."""
+        self.starts: list[float] = []
+        """When each of them began, by `time.perf_counter`."""
         self._prices, self._on_rate_limit, self._recordings = prices, on_rate_limit, recordings
         self._exchanges: list[Exchange] = []
         self._taken: dict[str, set[int]] = defaultdict(set)
@@ -100,6 +102,7 @@ class Watch:
         calls = [self._call(exchange, exchange.body()) for exchange in exchanges if exchange.body]
         calls += [ModelCall(model=UNATTRIBUTED)] * self._is_partial
         self.calls += calls
+        self.starts += [exchange.started for exchange in exchanges if exchange.body] + [0] * self._is_partial
         self._is_partial = False
         skipped = sum(one.recording.latency - one.seconds for one in exchanges if one.recording and one.body)
         return calls, (0.0 if self.takes_real_time else skipped) - _time_rate_limited(exchanges)

@@ -259,7 +259,8 @@ def full_run_command(run: Experiment, tests: Sequence[str] = ()) -> str:
     `--potato-tag` would tag every other suite that the command runs, and none that fails a bound.
     """
     if not tests and "file" in (where := run.provenance.get(DEFINED_AT, {})):
-        tests = [f"{where['file']}::{where['test']}"]  # pytest's own search may not reach it.
+        # pytest's own search may not reach it.
+        tests = where.get("files") or [f"{where['file']}::{where['test']}"]
     is_versioned = not (is_file(run.dataset) or run.dataset_version.startswith(INLINE))
     dataset = f"{run.dataset}@{run.dataset_version}" if is_versioned else run.dataset
     options = ["--potato-dataset", dataset] if is_versioned or not tests else []
@@ -267,10 +268,12 @@ def full_run_command(run: Experiment, tests: Sequence[str] = ()) -> str:
 
 
 def _tests_of(project: Project, run: Experiment) -> list[str] | None:
-    """The pytest argument that selects the run's suite from here, or None if pytest does not know it."""
+    """The pytest arguments that select the run's suite from here, or None if pytest does not know it."""
     if run.suite in project.config.section("suites"):
         path, name = project.config.path, id_part(run.suite)
     elif "file" in (where := run.provenance.get(DEFINED_AT, {})):
+        if "files" in where:
+            return [os.path.relpath(project.config.root / file) for file in where["files"]]
         path, name = project.config.root / where["file"], where["test"]
     else:
         return None

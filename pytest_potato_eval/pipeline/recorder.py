@@ -18,6 +18,8 @@ from pytest_potato_eval.pipeline.options import RunOptions
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.pipeline.reuse import earlier_trials, journal_of
 from pytest_potato_eval.pipeline.schedule import Plan, Reuse, Schedule
+from pytest_potato_eval.pipeline.subtest_cases import cases_of, subtests_in
+from pytest_potato_eval.pipeline.suite_examples import check_gate_names
 from pytest_potato_eval.records import WRITTEN_BY, ExampleResult, Experiment, spending_of
 from pytest_potato_eval.runner.journal import Spool
 from pytest_potato_eval.runner.provenance import FileHashes, LoadedModules
@@ -45,6 +47,8 @@ class Recorder:
         self._hashes, self._modules = FileHashes(project.config.root, project.store.path), LoadedModules()
         self._to_score = Spool.of()
         """The stored trials that a task is to score again."""
+        self._split: set[str] = set()
+        """The tests whose subtests are cases."""
         self._problems: list[str] = []
         self._lock = threading.Lock()
         self._is_open = self._has_new_trials = self._is_over = self._is_whole = self._is_spoilt = False
@@ -55,6 +59,7 @@ class Recorder:
         project, experiment = self._project, self.plan.experiment
         self._started = time.perf_counter()
         self._baselines = load_baselines(project.store, experiment, experiment.baselines)
+        self._subtests = subtests_in(self._baselines, experiment)
         self.schedule = Schedule(self.plan, self._baselines)
         self.budget = self.schedule.budget
         project.store.scratch("journals")
@@ -120,7 +125,7 @@ class Recorder:
         """Judge the runs of one command, save their experiments and tag those that qualify. Then `close`."""
         for recorder in recorders:
             recorder.stop()
-        runs = [(one.schedule.ending(), [*one.schedule.rows.values()], one._baselines) for one in recorders]
+        runs = [(one.schedule.ending(), one.schedule.rows, one._baselines) for one in recorders]
         for recorder, ending in zip(recorders, sharing_the_rate(runs), strict=True):
             yield recorder._finish(ending)
 
@@ -144,7 +149,7 @@ class Recorder:
         self._is_over = self._is_whole or not problems
         # A resume would have nothing to run, and so would not meet the problem again, as in a teardown.
         self._is_spoilt = self._is_whole and bool(problems)
-        has_scores = any(cell.values for row in self.schedule.rows.values() for cell in row.cells.values())
+        has_scores = any(cell.values for row in self.schedule.rows for cell in row.cells.values())
         spent = verdict.experiment.spending
         unseen = plan.notes_if_no_calls if has_scores and not spent else []
         reused = self._reused + " What was spent includes their calls." * bool(spent and self._earlier.trials)
@@ -187,7 +192,10 @@ class Recorder:
     def _settle(self, example_id: str, result: ExampleResult | None = None) -> None:
         result = result or self._spool.get(example_id, self.schedule.repeats_of(example_id))
         assert result
-        self.schedule.settle(to_row(result, self.plan.experiment.policy))
+        cases, policy = cases_of(result, self._subtests.get(example_id, ())), self.plan.experiment.policy
+        self.schedule.settle(example_id, [to_row(case, policy) for case in cases])
+        if cases[0] is not result:
+            self._split.add(example_id)
 
     def _verdict(self, experiment: Experiment) -> Verdict:
         store, rows, tag = self._project.store, self.schedule.rows, self._options.tag
@@ -198,16 +206,30 @@ class Recorder:
             len(rows),
             experiment.share,
         ):
-            verdict = decide(stored_results(store, saved), self._baselines, [*rows.values()])
-            return _tagged(store, verdict, [*rows.values()], self._baselines, tag)
+            verdict = decide(stored_results(store, saved), self._baselines, rows)
+            return _tagged(store, verdict, rows, self._baselines, tag)
+
+        settled = self.schedule.settled
+        names = [name for name in self.plan.example_ids if name in settled]
 
         def result_of(example_id: str) -> ExampleResult | None:
-            return self._spool.get(example_id, rows[example_id].repeats) if example_id in rows else None
+            own = settled.get(example_id)
+            return self._spool.get(example_id, own[0].repeats) if own else None
 
-        names = [name for name in self.plan.example_ids if name in rows]
+        lines = (self._spool.encoded(name, settled[name][0].repeats) for name in names)
         run = ExperimentResults(experiment, lambda: filter(None, map(result_of, names)), result_of)
-        lines = (self._spool.encoded(name, rows[name].repeats) for name in names)
-        return conclude(store, run, [*rows.values()], self._baselines, tag, lines)
+        if self._split:
+            tests, expected = run.results, self._subtests
+            run = ExperimentResults(
+                experiment, lambda: (c for t in tests() for c in cases_of(t, expected.get(t.example.id, ())))
+            )
+        if self.plan.has_unchecked_names and experiment.complete:
+            try:
+                check_gate_names(experiment.policy, [result.example for result in run.results()])
+            except PotatoEvalError as error:
+                experiment = dataclasses.replace(experiment, problems=(*experiment.problems, str(error)))
+                run = dataclasses.replace(run, experiment=experiment)
+        return conclude(store, run, rows, self._baselines, tag, None if self._split else lines)
 
 
 def conclude(

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 from pytest_potato_eval.errors import NotFoundError, PotatoEvalError
 from pytest_potato_eval.pipeline.options import RunOptions
 from pytest_potato_eval.pipeline.project import Project
+from pytest_potato_eval.pipeline.subtest_cases import without_subtests
 from pytest_potato_eval.records import LIVE, RESCORED, Experiment
 from pytest_potato_eval.runner.journal import FORMAT, Journal, LeftRun, identity
 from pytest_potato_eval.runner.provenance import changed_file
@@ -96,7 +97,7 @@ def _to_retry(project: Project, experiment: Experiment, retried: str) -> Earlier
     errors = max((found.errors for found in last.aggregates.values()), default=0)
     note = f"Reused the results of {{count}} from {last.id}, which had {plural(errors, 'error')}."
     note += retried if errors else " Those results say nothing of the model as it is now."
-    return Earlier(map(Trials.of, experiments.results(last.id)), note)
+    return Earlier(map(Trials.of, without_subtests(experiments.results(last.id), last)), note)
 
 
 def _finished(project: Project, left: LeftRun) -> Experiment | None:

@@ -36,7 +36,8 @@ class Plan:
         keys: The metrics of each example for which pytest has selected only some.
         is_in_rounds: Whether it takes further rounds while its verdict is unclear.
         own_repeats: The examples that take a set number of repeats in the first round, and no more.
-        can_be_complete: False for the rescore of an incomplete run.
+        can_be_complete: False for the rescore of an incomplete run, and where some tests were not collected.
+        has_unchecked_names: Whether the gate's settings may name subtests, and so are checked afterwards.
         notes_if_no_calls: Warnings for a run in which no model call is seen, though a setting needs them.
     """
 
@@ -47,6 +48,7 @@ class Plan:
     is_in_rounds: bool = False
     own_repeats: Mapping[str, int] = field(default_factory=dict)
     can_be_complete: bool = True
+    has_unchecked_names: bool = False
     stops_early: bool = False
     max_calls: int | None = None
     max_cost: float | None = None
@@ -68,8 +70,8 @@ class Schedule:
     def __init__(self, plan: Plan, baselines: Sequence[Baseline]) -> None:
         self.budget = Budget(plan.max_calls, plan.max_cost)
         self.rounds = plan.experiment.repeats
-        self.rows: dict[str, Row] = {}
-        """Each example's scores, as of the last round that it finished."""
+        self.settled: dict[str, Sequence[Row]] = {}
+        """Each example's scores as of the last round that it finished: one row, or one for each subtest."""
         self._plan, self._baselines = plan, baselines
         self._selected = set(plan.order)
         self._keys = frozenset(metric.key for metric in plan.experiment.metrics)
@@ -135,22 +137,25 @@ class Schedule:
         self._done.update([(example_id, repeat) for repeat in repeats])
 
     def awaits_scores(self, example_id: str) -> bool:
-        """Whether the example has all its trials of this round, so that `settle` should be given its row."""
+        """Whether the example has all its trials of this round, so that `settle` should be given rows."""
         return example_id in self._selected and not (self._is_settled(example_id) or self.missing(example_id))
 
-    def settle(self, row: Row) -> None:
-        self.rows[row.id], order = row, self._plan.order
+    def settle(self, example_id: str, rows: Sequence[Row]) -> None:
+        self.settled[example_id], order = rows, self._plan.order
         # Watch in the planned order. Finishing order is biased: failures may be faster or slower.
-        while self._watch and self._watched < len(order) and order[self._watched] in self.rows:
-            self._watch.observe(self.rows[order[self._watched]])
+        while self._watch and self._watched < len(order) and order[self._watched] in self.settled:
+            for row in self.settled[order[self._watched]]:
+                self._watch.observe(row)
             self._watched += 1
+
+    @property
+    def rows(self) -> list[Row]:
+        return [row for rows in self.settled.values() for row in rows]
 
     def is_unclear(self) -> bool:
         """Whether every example has finished this round, and the verdict needs another."""
         experiment = dataclasses.replace(self._plan.experiment, repeats=self.rounds)
-        return self._is_round_over() and needs_another_round(
-            experiment, [*self.rows.values()], self._baselines
-        )
+        return self._is_round_over() and needs_another_round(experiment, self.rows, self._baselines)
 
     def next_round(self) -> bool:
         """Start another round if this one is over and left the verdict unclear. Returns whether it did."""
@@ -169,24 +174,26 @@ class Schedule:
                 f"the run stopped because {self.budget.refusal}. To go on from there, run it again with "
                 "--potato-resume, or --resume in the command"
             )
-        missing = len(plan.order) - len(self.rows)
+        missing = len(plan.order) - len(self.settled)
         stopped_early = bool(missing and self._watch and self._watch.drops)
         if missing and not stopped_early:
             problems.append(f"{missing:,} of the {len(plan.order):,} selected examples did not run")
         is_cut_short = not (missing or self._is_decided)
         if is_cut_short:
             problems.append(f"the run ended in round {self.rounds}, before its verdict was clear")
-        whole = sum(row.cells.keys() >= self._keys for row in self.rows.values())
+        whole = sum(rows[0].cells.keys() >= self._keys for rows in self.settled.values())
         return dataclasses.replace(
             plan.experiment,
             repeats=self.rounds,
+            planned_count=plan.experiment.planned_count + len(self.rows) - len(self.settled),
             complete=plan.can_be_complete and not is_cut_short and whole == len(plan.example_ids),
             stopped_early=stopped_early,
             problems=tuple(problems),
         )
 
     def _is_settled(self, example_id: str) -> bool:
-        return example_id in self.rows and self.rows[example_id].repeats >= self.repeats_of(example_id)
+        rows = self.settled.get(example_id)
+        return rows is not None and rows[0].repeats >= self.repeats_of(example_id)
 
     def _is_round_over(self) -> bool:
         return all(map(self._is_settled, self._plan.order))

@@ -14,7 +14,7 @@ from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG, NO_BASELINE
 from pytest_potato_eval.pipeline.options import RunOptions
 from pytest_potato_eval.pipeline.project import Project, is_file, names_of
-from pytest_potato_eval.records import INLINE, Example
+from pytest_potato_eval.records import INLINE, Example, GatePolicy
 from pytest_potato_eval.records.experiments import CURRENT, READING
 from pytest_potato_eval.runner.suite import Suite
 from pytest_potato_eval.text import some
@@ -109,19 +109,26 @@ def check_names(suite: Suite, examples: Sequence[Example]) -> None:
     for split in suite.splits:
         if split not in splits:
             raise PotatoEvalError(f"no example is in the split {split!r}.{did_you_mean(split, splits)}")
-    policy = suite.policy
-    for setting, conditions in (("filter", suite.filters), ("must_pass", policy.must_pass)):
-        for condition in conditions:
-            if not select(examples, filters=[condition]):
-                raise PotatoEvalError(
-                    f"no example matches {setting} {condition!r}.{_hint(condition, examples)}"
-                )
+    _check_conditions("filter", suite.filters, examples)
+    if suite.has_more_examples:
+        return
+    check_gate_names(suite.policy, examples)
     for metric in suite.metrics:
         if metric.when and not any(map(metric.is_meant_for, examples)):
             hint = _hint(metric.when[0], examples) if "=" in metric.when[0] else ""
             raise PotatoEvalError(
                 f"no example matches the `when` of {metric.spec.key}: {', '.join(metric.when)}.{hint}"
             )
+
+
+def _check_conditions(setting: str, conditions: Sequence[str], examples: Sequence[Example]) -> None:
+    for condition in conditions:
+        if not select(examples, filters=[condition]):
+            raise PotatoEvalError(f"no example matches {setting} {condition!r}.{_hint(condition, examples)}")
+
+
+def check_gate_names(policy: GatePolicy, examples: Sequence[Example]) -> None:
+    _check_conditions("must_pass", policy.must_pass, examples)
     groups = [("slice_by", key) for key in policy.slice_by] + [("cluster_by", policy.cluster_by)]
     for setting, key in groups:
         if key and all(example.lookup(key) is None for example in examples):

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import pytest
 
 from pytest_potato_eval.plugin import arguments, internals
-from pytest_potato_eval.plugin.arguments import MARKER, SLOT, SUITE_FILE, WORKER_ERROR
+from pytest_potato_eval.plugin.arguments import MARKER, SUITE_FILE, WORKER_ERROR
 
 if TYPE_CHECKING:
     from pytest_potato_eval.plugin.roles import Roles
@@ -32,7 +32,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 def pytest_configure(config: pytest.Config) -> None:
     config.addinivalue_line(
         "markers",
-        f"{MARKER}(...): gate on the share of this test's cases that pass. With dataset= and evaluators=, "
+        f"{MARKER}(...): gate on the share of these tests' cases that pass. With dataset= and evaluators=, "
         "run it on each example, and gate on the scores of what it returns.",
     )
     if not config.getoption("help") and (arguments.asks_for_a_run(config) or arguments.suite_files(config)):
@@ -47,12 +47,20 @@ def pytest_generate_tests(metafunc: pytest.Metafunc) -> Generator[None]:
         _activate(metafunc.config).collection.parametrize(metafunc)
 
 
-@pytest.hookimpl(wrapper=True)
+@pytest.hookimpl(wrapper=True, trylast=True)
 def pytest_make_collect_report(
     collector: pytest.Collector,
 ) -> Generator[None, pytest.CollectReport, pytest.CollectReport]:
-    """Note a module that skips itself. Only one that names the marker makes an idle run read the store."""
+    """Note what each module and class holds, before a node id or --lf narrows that, or that it skips itself.
+
+    Of the skipped ones, only one that names the marker makes an idle run read the store.
+    """
     report = yield
+    if report.passed and isinstance(collector, pytest.Module | pytest.Class):
+        collector.config.stash.setdefault(arguments.COLLECTED, {})[collector] = list(report.result)
+        # A unittest.TestCase's tests never pass through `pytest_generate_tests`.
+        if isinstance(collector, pytest.Class) and any(n.get_closest_marker(MARKER) for n in report.result):
+            _activate(collector.config)
     if report.skipped:
         config, reason = collector.config, report.longrepr
         skips = config.stash.setdefault(arguments.SKIPPED_COLLECTORS, [])
@@ -73,16 +81,8 @@ def potato_case() -> PotatoCase:
 
 def pytest_runtest_setup(item: pytest.Item) -> None:
     """Fail a test whose marker was added where collection cannot see it. It would pass unscored."""
-    if SLOT in internals.parameters(item) or hasattr(item, SLOT):
-        is_ignored = any(mark.name == MARKER for mark in internals.parameter_marks(item))
-    else:
-        is_ignored = item.get_closest_marker(MARKER) is not None
-    if is_ignored:
-        pytest.fail(
-            f"{MARKER} has no effect here. Put it on a test function, a plain class or a module: "
-            "not on a unittest.TestCase, in pytest.param, or by add_marker.",
-            pytrace=False,
-        )
+    if problem := arguments.why_marker_is_ignored(item):
+        pytest.fail(problem, pytrace=False)
 
 
 @pytest.hookimpl(optionalhook=True)

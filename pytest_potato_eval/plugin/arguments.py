@@ -10,15 +10,18 @@ from pathlib import Path
 import pytest
 
 from pytest_potato_eval.pipeline.options import FLAGS
+from pytest_potato_eval.plugin import internals
 
 MARKER = "potato_suite"
 SUITE_FILE = "potato.yaml"
 SLOT = "potato_slot"
-"""What marks an item of a suite: a parameter, or for an ordinary parametrized test an attribute."""
+"""What marks an item of a suite: a parameter, or for an ordinary test an attribute."""
 WORKER_ERROR = "potato_usage_error"
 """The key under which an xdist worker tells the controller why it stopped."""
 SKIPPED_COLLECTORS: pytest.StashKey[list[tuple[pytest.Collector, str]]] = pytest.StashKey()
 """Each folder, module or class that skipped itself as it was collected, with its reason."""
+COLLECTED: pytest.StashKey[dict[pytest.Collector, list[pytest.Item | pytest.Collector]]] = pytest.StashKey()
+"""Each module and class that pytest has opened, with all that it holds."""
 
 
 def add_options(parser: pytest.Parser) -> None:
@@ -68,3 +71,18 @@ def sources_under(path: Path) -> Iterator[tuple[Path, str]]:
 def suite_files(config: pytest.Config) -> list[Path]:
     """Each potato.yaml that was given as a path."""
     return list(dict.fromkeys(path for path in argument_paths(config) if path.name == SUITE_FILE))
+
+
+def why_marker_is_ignored(item: pytest.Item) -> str:
+    """Why the item has the marker and is in no suite, or ""."""
+    if item.get_closest_marker(MARKER) is None:
+        return ""
+    if any(mark.name == MARKER for mark in internals.parameter_marks(item)):
+        why = "it is in pytest.param. Put it on the test, its class or its module."
+    elif SLOT in internals.parameters(item) or hasattr(item, SLOT):
+        return ""
+    elif not isinstance(item, pytest.Function):
+        why = f"it is on a {type(item).__name__}, and only test functions and methods can be gated."
+    else:
+        why = "add_marker came too late. Put it on the test, its class or its module."
+    return f"{MARKER} has no effect here, because {why}"

@@ -1,4 +1,4 @@
-"""The cases of an ordinary parametrized test as examples, which pair between runs by their values."""
+"""Ordinary tests' cases and subtests as examples, which pair between runs by their names and values."""
 
 from __future__ import annotations
 
@@ -9,14 +9,18 @@ import os
 import re
 import types
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path, PurePath
-from typing import Any
+from typing import Any, NamedTuple
 
+import pytest
+
+from pytest_potato_eval.gate.identities import SUBTEST, names_by_question, without_answers
 from pytest_potato_eval.gate.shared_answers import parameters_named
 from pytest_potato_eval.jsonvalues import digest, is_plain, to_json_value
 from pytest_potato_eval.masking import masked
-from pytest_potato_eval.plugin.internals import Case
+from pytest_potato_eval.plugin import internals
+from pytest_potato_eval.plugin.arguments import MARKER
 from pytest_potato_eval.records import Example
 from pytest_potato_eval.text import as_text, one_line
 
@@ -24,33 +28,136 @@ _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+| id='\d+'")
 _WORD = re.compile(r"[^\W_]+")
 _DEEPEST = 12
 _LONGEST_METADATA = 100
+OF_ASYNC_PLUGINS = {"anyio_backend", "event_loop_policy", "_asyncio_loop_factory"}
+"""Parameters that only say how an async test is run."""
+_MECHANICAL_MARKS = {MARKER, "parametrize", "usefixtures", "filterwarnings", "skipif", "asyncio", "anyio"}
 
 
-def examples_of(cases: Sequence[Case], root: Path, cluster_by: str | None = None) -> list[Example]:
-    """One example for each case. pytest's own ids will not do, since it numbers most values by position."""
-    described = [
-        masked({name: _value(case.params[name], root, 0) for name in sorted(case.params)}) for case in cases
-    ]
-    counts, seen, examples = Counter(map(digest, described)), Counter[str](), []
-    for case, inputs in zip(cases, described, strict=True):
-        words = _WORD.findall(one_line(" ".join(map(as_text, inputs.values())), 200))
+class MarkedTest(NamedTuple):
+    """One test function: its name within its module, its file within the project, and its items."""
+
+    name: str
+    file: str
+    items: Sequence[pytest.Function]
+
+
+class Case(NamedTuple):
+    """One item of an ordinary test.
+
+    Attributes:
+        names: Its other names, as `gate.identities` reads them.
+        answer: The app's answer, where the item's parameters already hold it.
+    """
+
+    item: pytest.Function
+    example: Example
+    names: Sequence[str]
+    answer: Any = None
+
+
+def cases_of(test: MarkedTest, root: Path) -> Iterator[Case]:
+    """The cases of a test that is a suite of its own. pytest's ids will not do: it numbers most values."""
+    if not internals.parameters(test.items[0]):
+        yield from (Case(item, Example(id="", inputs={}), ()) for item in test.items)
+        return
+    whole = [described(internals.parameters(item), root) for item in test.items]
+    answers: list[list[Any]] = [[] for _ in whole]
+    asked = list(map(without_answers, whole, answers))
+    counts, seen = Counter(map(digest, asked)), Counter[str]()
+    for item, values, inputs, own in zip(test.items, whole, asked, answers, strict=True):
+        parameters, written = internals.parameters(item), internals.parameter_id(item)
         # Cases may differ in something that cannot be described. Then only their ids can tell them apart.
-        is_unclear = counts[digest(inputs)] > 1 and not is_plain(dict(case.params))
-        mark = digest([inputs, case.id] if is_unclear else inputs)[:8]
-        name = f"{'-'.join(words)[:40].rstrip('-')}-{mark}".lstrip("-")
-        seen[name] += 1
-        marks = sorted({mark.name for mark in case.marks})
-        examples.append(
-            Example(
-                id=name if seen[name] == 1 else f"{name}-{seen[name]}",
-                inputs={parameter: inputs[parameter] for parameter in case.params},
-                metadata={**_short_values(inputs), **({"marks": marks} if marks else {})},
-            )
+        is_unclear = counts[digest(inputs)] > 1 and not (own or is_plain(dict(parameters)))
+        name = _name_of(inputs, [inputs, written] if is_unclear else inputs, seen)
+        marks = sorted({mark.name for mark in internals.parameter_marks(item)})
+        example = Example(
+            id=name,
+            inputs={parameter: inputs[parameter] for parameter in parameters},
+            metadata={**_short_values(inputs), **({"marks": marks} if marks else {})},
         )
-    return [_with_cluster(example, cluster_by) for example in examples] if cluster_by else examples
+        names = [f"{test.name} id {digest(written)[:12]}"] if _has_written_id(item) else []
+        if own:
+            names = [_name_of(values, values, Counter()), *names_by_question(values), *names]
+        yield Case(item, example, names, own[0] if len(own) == 1 else own or None)
 
 
-def _with_cluster(example: Example, key: str) -> Example:
+def cases_of_several(tests: Sequence[MarkedTest], root: Path, *, is_alone: bool) -> Iterator[Case]:
+    """The cases of tests that share a suite. An id has the test's name, and its file only where it must.
+
+    The cases of a parametrized test that `is_alone` keep the ids that they would have in a suite of its own.
+    """
+    namesakes = Counter(test.name for test in tests)
+    for test in tests:
+        module, (owner, _, function) = PurePath(test.file).stem, test.name.rpartition(".")
+        place = {"module": module, **({"class": owner} if owner else {}), "function": function}
+        for item, example, names, answer in cases_of(test, root):
+            short = f"{test.name}[{example.id}]" if example.id else test.name
+            exact = [f"{test.file}::{short}", f"{module}::{short}", short, *filter(None, [example.id])]
+            id = example.id if is_alone else exact[0] if namesakes[test.name] > 1 else short
+            marks = sorted({mark.name for mark in item.iter_markers()} - _MECHANICAL_MARKS)
+            metadata = {**place, **example.metadata, **({"marks": marks} if marks else {})}
+            example = Example(id=id, inputs=example.inputs, metadata=metadata)
+            yield Case(item, example, [name for name in (*exact, *names) if name != id], answer)
+
+
+def subtest_example(test: Example, values: Mapping[str, Any], seen: Counter[str]) -> Example:
+    """The example of a subtest with these described values. `seen` counts the test's names so far."""
+    return Example(
+        id=f"{test.id}{SUBTEST}{_name_of(values, values, seen)}",
+        inputs=values["subtest"] if values.keys() == {"subtest"} else dict(values),
+        metadata={**test.metadata, **_short_values(values)},
+    )
+
+
+def described(values: Mapping[str, Any], root: Path) -> dict[str, Any]:
+    """The values in JSON types, the same in every process and every checkout."""
+    found: dict[str, Any] = masked({name: _value(values[name], root, 0) for name in sorted(values)})
+    return found
+
+
+def _name_of(values: Mapping[str, Any], identity: Any, seen: Counter[str]) -> str:
+    words = _WORD.findall(one_line(" ".join(map(as_text, values.values())), 200))
+    name = f"{'-'.join(words)[:40].rstrip('-')}-{digest(identity)[:8]}".lstrip("-")
+    seen[name] += 1
+    return name if seen[name] == 1 else f"{name}-{seen[name]}"
+
+
+def _has_written_id(item: pytest.Function) -> bool:
+    """Whether the item's id says more than its values, and pytest has numbered no part of it by position."""
+    parameters, written = internals.parameters(item), internals.parameter_id(item)
+    plain = (str(v).encode("unicode_escape").decode() for v in parameters.values() if not _is_numbered(v))
+    if written == "-".join(plain):
+        return False
+    numbered = {
+        name
+        for name, value in parameters.items()
+        if _is_numbered(value) and re.search(rf"(^|-){re.escape(name)}\d+(-|$)", written)
+    }
+    return not numbered or numbered <= _named_by_author(item)
+
+
+def _is_numbered(value: Any) -> bool:
+    return not (value is None or isinstance(value, str | bytes | int | float | complex))
+
+
+def _named_by_author(item: pytest.Function) -> set[str]:
+    """The parameters whose ids the author wrote out for this item, even if as pytest would have."""
+    found: set[str] = set()
+    for mark in item.iter_markers("parametrize"):
+        given = {
+            **dict(zip(("argnames", "argvalues", "indirect", "ids"), mark.args, strict=False)),
+            **mark.kwargs,
+        }
+        ids, values, names = given.get("ids"), given["argvalues"], given["argnames"]
+        if not isinstance(ids, list | tuple):
+            sets = values if isinstance(values, list | tuple) else ()
+            ids = [one.id if isinstance(one, type(pytest.param())) else None for one in sets]
+        if ids and None not in ids:
+            found.update(map(str.strip, names.split(",")) if isinstance(names, str) else names)
+    return found
+
+
+def with_cluster(example: Example, key: str) -> Example:
     """Let `cluster_by` name parameters that the metadata lacks: a long one, or several together."""
     values = parameters_named(key, example.inputs)
     if values is None or (values == [example.lookup(key)] and values != [None]):
@@ -62,7 +169,6 @@ def _with_cluster(example: Example, key: str) -> Example:
 
 
 def _value(value: Any, root: Path, depth: int) -> Any:
-    """A parameter in JSON types, the same in every process and every checkout."""
     if depth > _DEEPEST:
         return type(value).__name__
     if isinstance(value, str | PurePath) and not isinstance(value, enum.Enum):

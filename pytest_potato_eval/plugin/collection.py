@@ -21,6 +21,7 @@ from pytest_potato_eval.plugin.definitions import (
 )
 from pytest_potato_eval.plugin.invocation import Invocation, usage_errors
 from pytest_potato_eval.plugin.jobs import Job, suite_name
+from pytest_potato_eval.plugin.ordinary import define_ordinary
 from pytest_potato_eval.plugin.skipped import Skipped, find_skipped
 
 
@@ -33,8 +34,6 @@ class Collection:
         self._config = config
         self._invocation = invocation
         self._datasets_seen: set[str] = set()
-        self._ordinary: dict[tuple[pytest.Collector | None, str], Definition | Exception] = {}
-        """The suite of each ordinary test, or its mistake, by the test's parent and name."""
         project = invocation.project
         self._file = project.config.path
         if arguments.suite_files(config):
@@ -55,18 +54,17 @@ class Collection:
     def parametrize(self, metafunc: pytest.Metafunc) -> None:
         """Give a marked test one item for each example and metric. An ordinary test keeps its own items."""
         test = metafunc.definition
+        if is_ordinary(test):
+            return
         definition: Definition | Exception
         try:
-            definition = define(metafunc, self._invocation)
+            definition = define(test, self._invocation)
             self._datasets_seen.add(definition.suite.dataset)
         except (PotatoEvalError, OSError) as error:
             definition = error  # `_plan` raises it, unless the test is deselected or skipped.
             self._datasets_seen.update(
                 str(mark.kwargs.get("dataset")) for mark in test.iter_markers(arguments.MARKER)
             )
-        if is_ordinary(test):
-            self._ordinary[test.parent, test.name] = definition
-            return
         slots, ids = _slots(definition)
         names = [name for name in ("example", "repeat") if name in metafunc.fixturenames]
         by_example = internals.uses_loadgroup(self._config) and not metafunc.definition.get_closest_marker(
@@ -82,16 +80,9 @@ class Collection:
         internals.allow_parameter(metafunc, arguments.SLOT)
         metafunc.parametrize([arguments.SLOT, *names], list(map(parameters, slots, ids)))
 
-    def pytest_itemcollected(self, item: pytest.Item) -> None:
-        """Give each item of an ordinary test its slot."""
-        found = self._ordinary.get((item.parent, getattr(item, "originalname", "")))
-        if isinstance(found, Definition):
-            setattr(item, arguments.SLOT, Slot(found, found.cases[id(internals.case_of(item))]))
-        elif found:
-            setattr(item, arguments.SLOT, found)
-
     @pytest.hookimpl(wrapper=True, tryfirst=True)
     def pytest_collection_modifyitems(self, items: list[pytest.Item]) -> Generator[None]:
+        self._datasets_seen.update(define_ordinary(self._config, self._invocation))
         known_suites = {
             suite_name(*group_of(item, slot)) for item in items if isinstance(slot := slot_of(item), Slot)
         }
@@ -104,7 +95,7 @@ class Collection:
                 if not internals.failure_count(
                     self._config
                 ):  # A module that failed to import may hold the suite.
-                    self._check_what_was_asked()
+                    self._check_what_was_asked(items)
         except pytest.UsageError:
             items.clear()
             raise
@@ -119,7 +110,7 @@ class Collection:
             if slot is None or not isinstance(item, pytest.Function) or _is_exempt(item):
                 order.append(item)
                 if isinstance(slot, Slot) and slot.definition.cases:
-                    exempt[id(slot.example)] = item.get_closest_marker("skipif") is not None
+                    exempt[id(slot.example)] = internals.has_conditional_skip(item)
                 continue
             if isinstance(slot, Exception):
                 raise slot
@@ -149,12 +140,17 @@ class Collection:
         running = {job.suite.name for job in self.jobs}
         self.skipped = find_skipped(self._config, self._invocation, members, running, known_suites)
 
-    def _check_what_was_asked(self) -> None:
+    def _check_what_was_asked(self, items: list[pytest.Item]) -> None:
         """If no suite is left to make a call, the error waits until the reports have named those skipped."""
         try:
             self._check_nothing_is_missing()
         except PotatoEvalError as error:
-            message = "\n".join([str(error), *(one.case().message for one, _ in self.skipped.suites)])
+            ignored = (
+                f"{item.nodeid}: {why}" for item in items if (why := arguments.why_marker_is_ignored(item))
+            )
+            message = "\n".join(
+                [next(ignored, str(error)), *(one.case().message for one, _ in self.skipped.suites)]
+            )
             if self.jobs or not self.skipped.suites or internals.is_dry_run(self._config):
                 raise PotatoEvalError(message) from None
             self.skipped = self.skipped._replace(error=message)

@@ -145,6 +145,8 @@ class Controller:
 
     def _suite_of(self, nodeid: str) -> str | None:
         """The item's suite. If several suites' id prefixes match, the longest is the right one."""
+        if owner := next((suite for suite, place in self._places.items() if nodeid in place.items), None):
+            return owner
         owners = [suite for suite, place in self._places.items() if nodeid.startswith(place.item_prefix)]
         if not owners or not (example_of(nodeid) or self._places[owners[0]].is_ordinary):
             return None

@@ -19,13 +19,15 @@ from pytest_potato_eval.pipeline.project import configured_suite, make_suite, me
 from pytest_potato_eval.pipeline.suite_examples import Selection, select_examples
 from pytest_potato_eval.plugin import internals
 from pytest_potato_eval.plugin.arguments import MARKER
-from pytest_potato_eval.plugin.cases import examples_of
+from pytest_potato_eval.plugin.cases import Case
 from pytest_potato_eval.plugin.invocation import Invocation
 from pytest_potato_eval.records import PASSED, Example
 from pytest_potato_eval.runner.suite import Suite, check_python_settings, source_digest
 from pytest_potato_eval.runner.suite_metrics import is_passed
 from pytest_potato_eval.text import id_part
 
+SUITE_NAME = "potato_suite_name"
+"""The attribute that has the name of an ordinary item's suite, even if that suite has a mistake."""
 # Under --dist loadgroup, xdist before 3.9 ends an id with "@GROUP".
 _ITEM = re.compile(r"(.*\[[^\[\]]+\])\[[^\[\]]+\](?:@.*)?")
 
@@ -55,8 +57,13 @@ class Definition:
     suite: Suite
     selection: Selection
     test_is_target: bool
-    cases: Mapping[int, Example] = dataclasses.field(default_factory=dict)
-    """For an ordinary parametrized test, each case's example, by the identity of the case."""
+    cases: Mapping[str, Case] = dataclasses.field(default_factory=dict)
+    """For a suite of ordinary tests, all their cases, selected or not, by the ids of their examples."""
+    nodeid: str = ""
+    """For a suite of several tests, the id that stands for it among pytest's nodes."""
+    provenance: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    uncollected: Mapping[str, int] = dataclasses.field(default_factory=dict)
+    """The files that have more of the suite than pytest collected, each with how many cases, where known."""
 
 
 class Slot(NamedTuple):
@@ -72,64 +79,76 @@ class Slot(NamedTuple):
 
 
 def is_ordinary(test: pytest.Function) -> bool:
-    """Whether the test's own parameters are its examples, because its markers ask for no others."""
-    settings = _settings(test)
+    """Whether the test's own items are its examples, because its markers ask for no others."""
+    settings = settings_of(test)
     evaluators = settings.get("evaluators", [PASSED])
     if isinstance(test.parent, SuiteFile) or "dataset" in settings:
         return False
     return isinstance(evaluators, list | tuple) and any(map(is_passed, evaluators))
 
 
-def _settings(test: pytest.Function) -> dict[str, Any]:
+def markers_of(test: pytest.Function) -> list[tuple[Any, pytest.Mark]]:
+    """Our markers, the closest first, each with its node. One in `pytest.param` has no effect."""
+    of_one_case = set(map(id, internals.parameter_marks(test)))
+    return [(node, mark) for node, mark in test.iter_markers_with_node(MARKER) if id(mark) not in of_one_case]
+
+
+def settings_of(test: pytest.Function) -> dict[str, Any]:
     """The closest marker wins, so a class or a module can give defaults."""
-    return merge_settings(mark.kwargs for mark in reversed(list(test.iter_markers(MARKER))))
+    return merge_settings(mark.kwargs for _, mark in reversed(markers_of(test)))
 
 
 def marked_name(test: pytest.Function) -> str:
     """The suite's name, which can be read even where its other settings have a mistake."""
-    return str(_settings(test).get("name", internals.dotted_name(test).partition("[")[0]))
+    return str(getattr(test, SUITE_NAME, None) or settings_of(test).get("name", name_of_test(test)))
+
+
+def name_of_test(test: pytest.Function) -> str:
+    return internals.dotted_name(test).partition("[")[0]
 
 
 def marked_baselines(test: pytest.Function) -> list[str]:
     """Likewise the markers' `gate.baseline`, whatever the command line says."""
-    gate = _settings(test).get("gate")
+    gate = settings_of(test).get("gate")
     refs = gate.get("baseline") or [] if isinstance(gate, Mapping) else []
     return list(map(str, refs if isinstance(refs, list | tuple) else [refs]))
 
 
-def define(metafunc: pytest.Metafunc, invocation: Invocation) -> Definition:
-    """Read the test's markers, build its suite and select its examples."""
-    project, options, test = invocation.project, invocation.options, metafunc.definition
-    settings = _settings(test)
+def define(test: pytest.Function, invocation: Invocation) -> Definition:
+    """Build the suite of a test on a dataset, and select its examples."""
+    project, options = invocation.project, invocation.options
     if isinstance(test.parent, SuiteFile):
-        suite = configured_suite(project, settings["name"], options)
+        suite = configured_suite(project, settings_of(test)["name"], options)
         return Definition(suite, select_examples(project, suite, options), test_is_target=False)
-    source = f"{test.nodeid}: {MARKER}"
-    name = settings.pop("name", internals.dotted_name(test))
-    if any(mark.args for mark in test.iter_markers(MARKER)):
+    suite = marked_suite(test, name_of_test(test), invocation)
+    if internals.is_unittest(test):
+        raise PotatoEvalError(
+            f"{test.nodeid}: {MARKER}: a unittest.TestCase cannot take examples. Leave out dataset=, and "
+            f"have {PASSED!r} among any evaluators, or use a plain class."
+        )
+    if "potato_case" in test.fixturenames and not suite.counts_asserts:
+        raise PotatoEvalError(
+            f"{test.nodeid}: {MARKER}: the potato_case fixture needs {PASSED!r} among the evaluators."
+        )
+    suite = dataclasses.replace(suite, target_digest=source_digest(test.function))
+    return Definition(suite, select_examples(project, suite, options), test_is_target=True)
+
+
+def marked_suite(test: pytest.Function, default_name: str, invocation: Invocation) -> Suite:
+    """Read the test's markers and build its suite."""
+    settings, source = settings_of(test), f"{test.nodeid.partition('[')[0]}: {MARKER}"
+    name = settings.pop("name", default_name)
+    if any(mark.args for _, mark in markers_of(test)):
         raise PotatoEvalError(f'{source} takes keywords only, as in dataset="...", evaluators=[...].')
     if "target" in settings:
         raise PotatoEvalError(f"{source} takes no target: the test is the target.")
     if not isinstance(name, str) or not name:
         raise PotatoEvalError(f"{source}: name must be text, not {name!r}.")
-    cases = internals.cases(metafunc) if is_ordinary(test) else None
-    if cases is not None:
+    if is_ordinary(test):
         settings.setdefault("evaluators", [PASSED])
-        if not cases:  # A single miss is never significant, so the test could no longer fail.
-            raise PotatoEvalError(
-                f"{source} needs cases: parametrize the test, or give dataset= and evaluators=."
-            )
     check_python_settings(settings, source)
-    suite = make_suite(project, name, settings, f"{source}: ", options)
-    if "potato_case" in metafunc.fixturenames and not suite.counts_asserts:
-        raise PotatoEvalError(f"{source}: the potato_case fixture needs {PASSED!r} among the evaluators.")
-    suite = dataclasses.replace(suite, target=_needs_fixtures, target_digest=source_digest(test.function))
-    examples = {}
-    if cases:
-        own = examples_of(cases, project.config.root, suite.policy.cluster_by)
-        suite = dataclasses.replace(suite, examples=own)
-        examples = dict(zip(map(id, cases), suite.examples or (), strict=True))
-    return Definition(suite, select_examples(project, suite, options), True, examples)
+    suite = make_suite(invocation.project, name, settings, f"{source}: ", invocation.options)
+    return dataclasses.replace(suite, target=_needs_fixtures)
 
 
 def _needs_fixtures(example: Example, repeat: int) -> None:

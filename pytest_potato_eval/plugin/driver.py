@@ -12,14 +12,19 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Protocol
 
 import pytest
 
 from pytest_potato_eval.pipeline.running import make_runner
+from pytest_potato_eval.pipeline.subtest_cases import cases_of
+from pytest_potato_eval.plugin import internals
 from pytest_potato_eval.plugin.jobs import Job
-from pytest_potato_eval.plugin.outcomes import Outcome, outcome_of
+from pytest_potato_eval.plugin.outcomes import Outcome, skips, worst_outcome
+from pytest_potato_eval.plugin.subtests import BLOCKS
 from pytest_potato_eval.plugin.targets import (
     TestCalls,
     TimeLimitReached,
@@ -44,7 +49,7 @@ class WorkSource(Protocol):
 
 
 class Driver:
-    """Replaces `setup` and `runtest` for the items of one job. `processes` share its rate limit."""
+    """Replaces the three phases of one job's items. `processes` share its rate limit."""
 
     def __init__(self, job: Job, recorder: WorkSource, processes: int) -> None:
         self.job, self.recorder = job, recorder
@@ -60,6 +65,10 @@ class Driver:
         """The example that was worked on last, its work, and its result once it has one."""
         self._timeouts: dict[str, str] = {}
         """pytest-timeout's message for each example that reached its limit. None of them is tried again."""
+        self._reruns_used: Counter[tuple[str, int]] = Counter()
+        self._set_up: set[pytest.Item] = set()
+        self.setup_error: BaseException | None = None
+        """What a fixture raised, if one did when an item was last set up."""
         self._closed = False
 
     def due(self, item: pytest.Function) -> Sequence[Task]:
@@ -90,15 +99,36 @@ class Driver:
         example = self.job.slots[item].example
         if example is None:
             pytest.skip("no example falls in this shard")
+        self.setup_error = item.stash[BLOCKS] = None
         if not self.due(item):
             return
+        self._set_up.add(item)
         try:
             type(item).setup(item)
-        except pytest.skip.Exception as skip:  # A fixture skipped. Record that, so the gate counts it.
+        except skips() as skip:  # A fixture skipped. Record that, so the gate counts it.
             work = self._work_on(example)
-            self.recorder.record(self._runner.skip(example, work, self.job.keys[example.id], str(skip.msg)))
+            self.recorder.record(self._runner.skip(example, work, self.job.keys[example.id], str(skip)))
             self._remember(example, work)
             raise
+        except Exception as error:
+            self.setup_error = error
+            raise
+
+    def teardown(self, item: pytest.Function) -> None:
+        if item in self._set_up:
+            self._set_up.remove(item)
+            type(item).teardown(item)
+
+    def is_rerun(self, item: pytest.Function, repeat: int, error: BaseException) -> bool:
+        """Whether pytest-rerunfailures would run the item again after this error. If so, it waits as told."""
+        example = self.job.slots[item].example
+        if example is None or self._reruns_used[example.id, repeat] >= self.job.reruns.get(item, 0):
+            return False
+        if (delay := internals.delay_before_rerun(item, error)) is None:
+            return False
+        self._reruns_used[example.id, repeat] += 1
+        time.sleep(delay)
+        return True
 
     def call(self, item: pytest.Function) -> None:
         """Run the example unless an earlier item has, and fail the item if its outcome is a failure."""
@@ -125,7 +155,7 @@ class Driver:
         """The item's outcome, if an earlier item has done the work."""
         _, example, key = self.job.slots[item]
         result = example and self._result_of(example)
-        return outcome_of(result, self.job.plan.experiment, key) if result else None
+        return worst_outcome(cases_of(result), self.job.plan.experiment, key) if result else None
 
     def has_timed_out(self, item: pytest.Function) -> bool:
         example = self.job.slots[item].example
@@ -163,9 +193,7 @@ class Driver:
         if self._pool:
             return self._pool.take(example.id)
         job, suite = self.job, self.job.suite
-        cases = job.first_items if job.place.is_ordinary else {}
-        is_unscored = bool(cases) and not any(metric.function for metric in suite.metrics)
-        calls = TestCalls(item, cases, is_unscored) if job.test_is_target else None
+        calls = TestCalls(item, suite, job.cases) if job.test_is_target else None
         if suite.concurrency > 1:
             work_on = functools.partial(self._carry_out, target=calls.direct() if calls else None)
             upcoming = self._order[self._order.index(example.id) :]
@@ -180,13 +208,20 @@ class Driver:
         self, example_id: str, target: Target | None, work: Work | None = None, *, times_itself: bool = False
     ) -> Work:
         job, work = self.job, work or self.recorder.work_on(example_id)
-        example, keys, at_most = job.examples[example_id], job.keys[example_id], job.trials_to_a_fixture
-        for trial in self._runner.carry_out(
-            example, work, keys, target, times_itself=times_itself, at_most=at_most
-        ):
-            if self._closed:  # Fixtures may have been torn down during the call.
+        example, keys, item = job.examples[example_id], job.keys[example_id], job.first_items[example_id]
+        is_rerun = functools.partial(self.is_rerun, item) if item in job.reruns else None
+        # Where each trial has its own fixtures, so has each rerun, and `Rounds` comes back for it.
+        comes_back = job.trials_to_a_fixture and not (is_rerun and self.is_reported)
+        at_most = 1 if comes_back or is_rerun else None
+        while work.due and not self._closed:
+            for trial in self._runner.carry_out(
+                example, work, keys, target, times_itself=times_itself, at_most=at_most, is_rerun=is_rerun
+            ):
+                if self._closed:  # Fixtures may have been torn down during the call.
+                    break
+                self.recorder.record(trial)
+            if comes_back:
                 break
-            self.recorder.record(trial)
         return work
 
     def _stop_pool(self) -> None:

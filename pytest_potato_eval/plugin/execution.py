@@ -22,6 +22,7 @@ from pytest_potato_eval.plugin.jobs import Job
 from pytest_potato_eval.plugin.outcomes import Outcome
 from pytest_potato_eval.plugin.repeated_errors import label_error
 from pytest_potato_eval.plugin.rounds import Rounds
+from pytest_potato_eval.plugin.subtests import SUBTESTS, take_over
 
 PHASES: tuple[Literal["setup", "call", "teardown"], ...] = ("setup", "call", "teardown")
 FAILED_ON_RESULT = "potato_judged"
@@ -43,11 +44,14 @@ class Execution:
         self._takes_shortcuts = _is_unobserved(config)
         for job, recorder in jobs.items():
             driver = Driver(job, recorder, internals.worker_count(config))
-            _share_location(job.slots)
+            if not job.place.items:
+                _share_location(job.slots)
             for item in job.slots:
                 # On the instance, since the item's class may be another plugin's.
                 vars(item).update(
-                    setup=functools.partial(driver.setup, item), runtest=functools.partial(driver.call, item)
+                    setup=functools.partial(driver.setup, item),
+                    runtest=functools.partial(driver.call, item),
+                    teardown=functools.partial(driver.teardown, item),
                 )
                 self._drivers[item] = driver
         if any(job.plan.is_in_rounds or job.trials_to_a_fixture for job in jobs):
@@ -73,7 +77,10 @@ class Execution:
     def pytest_fixture_setup(self, request: pytest.FixtureRequest) -> Generator[None, object, object]:
         driver = self._drivers.get(request.node) if request.scope == "function" else None
         with driver.setting_up(request.node) if driver else contextlib.nullcontext():
-            return (yield)
+            value = yield
+        if driver and request.fixturename == SUBTESTS and hasattr(value, "test"):
+            take_over(value, request.node)
+        return value
 
     @pytest.hookimpl(wrapper=True)
     def pytest_pyfunc_call(self, pyfuncitem: pytest.Function) -> Generator[None, object, object]:

@@ -43,7 +43,7 @@ def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item
     if not items and not internals.failure_count(config):
         _request.answer({})
     elif kept and _request.work is None:
-        _request.answer({_test_of(item): slot.definition.suite.dataset for item, slot in kept.items()})
+        _request.answer({_test_of(item, slot): slot.definition.suite.dataset for item, slot in kept.items()})
 
 
 def pytest_collection_finish(session: pytest.Session) -> None:
@@ -64,6 +64,7 @@ def _is_named(item: pytest.Item, slot: Slot) -> bool:
     return _request.name in ("", suite.name, suite_name(*group_of(item, slot)), *datasets)
 
 
-def _test_of(item: pytest.Item) -> str:
-    """The item's id with an absolute path, and without its parameters."""
-    return f"{item.path}::{item.nodeid.partition('::')[2].partition('[')[0]}"
+def _test_of(item: pytest.Item, slot: Slot) -> str:
+    """The item's id with an absolute path and no parameters, or for one of several tests its file."""
+    test = item.nodeid.partition("::")[2].partition("[")[0]
+    return str(item.path) if slot.definition.nodeid else f"{item.path}::{test}"

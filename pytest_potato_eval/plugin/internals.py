@@ -7,9 +7,11 @@ Idle runs load this module too, so private modules and xdist are imported only w
 from __future__ import annotations
 
 import functools
+import inspect
+import sys
 import types
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import pytest
 
@@ -18,6 +20,7 @@ PYTEST_PACKAGE = "_pytest"
 FAILURE_SECTIONS = ("summary_errors", "summary_failures", "short_test_summary")
 """The terminal reporter's methods that list failed reports."""
 _CHANNEL = "potato_channel"
+_RERUNS = "pytest_rerunfailures"
 
 # Collection
 
@@ -36,7 +39,7 @@ class SyntheticModule(pytest.Module):
         return True
 
 
-def dotted_name(test: pytest.Function) -> str:
+def dotted_name(test: pytest.Function | pytest.Class) -> str:
     """The test's name within its module, as in `TestBot.test_answers`. It is a suite's default name."""
     return test.getmodpath()
 
@@ -46,22 +49,9 @@ def allow_parameter(metafunc: pytest.Metafunc, name: str) -> None:
     metafunc.fixturenames.append(name)
 
 
-class Case(Protocol):
-    """One call of a parametrized test."""
-
-    params: dict[str, Any]
-    marks: list[pytest.Mark]
-    id: str
-
-
-def cases(metafunc: pytest.Metafunc) -> Sequence[Any]:
-    """Every case of the test. Items would not do: a node id or --lf keeps some from being collected."""
-    return list(metafunc._calls)
-
-
-def case_of(item: pytest.Item) -> object:
-    """Which of those `cases` the item is, by identity, or None."""
-    return getattr(item, "callspec", None)
+def parameter_id(item: Any) -> str:
+    """What the item's name has in brackets."""
+    return str(item.callspec.id) if hasattr(item, "callspec") else ""
 
 
 def parameters(item: pytest.Item) -> Mapping[str, Any]:
@@ -89,7 +79,26 @@ def skip_reason(item: pytest.Item) -> str | None:
     from _pytest.skipping import evaluate_skip_marks
 
     skip = evaluate_skip_marks(item)
-    return None if skip is None else str(skip.reason)
+    return _unittest_flag(item, "skip_why") if skip is None else str(skip.reason)
+
+
+def has_conditional_skip(item: pytest.Item) -> bool:
+    """unittest's `skipIf` leaves nothing by which to tell it from `skip`."""
+    return item.get_closest_marker("skipif") is not None or _unittest_flag(item, "skip_why") is not None
+
+
+def _unittest_flag(item: pytest.Item, name: str) -> Any:
+    """What one of unittest's decorators left on the test or its class, or None."""
+    owners = (getattr(item, "function", None), getattr(item, "cls", None))
+    flags = (getattr(owner, f"__unittest_{name}__", None) for owner in owners)
+    return next((flag for flag in flags if flag is not None), None)
+
+
+def is_unittest(item: pytest.Item) -> bool:
+    """Whether it is a method of a unittest.TestCase. pytest does not export the class of such items."""
+    from _pytest.unittest import TestCaseFunction
+
+    return isinstance(item, TestCaseFunction)
 
 
 def matches(expression: str, has: Callable[[str], bool]) -> bool:
@@ -104,7 +113,7 @@ def is_marked_to_fail(item: pytest.Item) -> bool:
     """Whether `xfail` applies, which pytest too decides only at set-up."""
     from _pytest.skipping import evaluate_xfail_marks
 
-    return evaluate_xfail_marks(item) is not None
+    return evaluate_xfail_marks(item) is not None or bool(_unittest_flag(item, "expecting_failure"))
 
 
 def preset_location(item: pytest.Item, location: tuple[str, int | None, str]) -> None:
@@ -120,14 +129,9 @@ def argument_names(item: pytest.Function) -> Sequence[str]:
     return item._fixtureinfo.argnames
 
 
-def argument_values(item: pytest.Function) -> dict[str, Any]:
-    """The arguments that pytest would call the test with. We call it ourselves, to get what it returns."""
-    return {name: item.funcargs[name] for name in argument_names(item)}
-
-
-def fixture_value(item: pytest.Function, name: str) -> Any:
-    """A fixture that is set up for the item, even if only another fixture asked for it, or None."""
-    return item.funcargs.get(name)
+def fixture_values(item: pytest.Function) -> dict[str, Any]:
+    """What pytest would call the test with, and more. We call it ourselves, to get what it returns."""
+    return dict(item.funcargs)
 
 
 def fixture_definitions(item: pytest.Function) -> dict[str, Any]:
@@ -152,6 +156,41 @@ def run_unreported(item: Any) -> list[pytest.TestReport]:
     from _pytest.runner import runtestprotocol
 
     return runtestprotocol(item, log=False, nextitem=item.parent)
+
+
+def tear_down_for(item: Any) -> None:
+    """Tear down what is set up for other modules and classes than the item's, as if it were the next item."""
+    item.session._setupstate.teardown_exact(item.parent)
+
+
+# pytest-rerunfailures
+
+
+def reruns_of(item: pytest.Item) -> int:
+    """How often the item may be run again, by its `flaky` marker or by --reruns."""
+    plugin: Any = sys.modules.get(_RERUNS)
+    return int(plugin.get_reruns_count(item) or 0) if item.config.pluginmanager.is_registered(plugin) else 0
+
+
+def delay_before_rerun(item: pytest.Item, error: BaseException) -> float | None:
+    """The seconds to wait, or None if `condition`, `only_rerun` or `rerun_except` rules a rerun out."""
+    plugin: Any = sys.modules[_RERUNS]
+    excinfo = pytest.ExceptionInfo.from_exception(error)
+    report = pytest.TestReport(item.nodeid, item.location, {}, "failed", item.repr_failure(excinfo), "call")
+    known = {"item": item, "report": report, "excinfo": excinfo, "failures": [("call", 0, excinfo)]}
+
+    def ask(function: Any) -> Any:  # Their arguments differ from release to release.
+        return function(*(known[name] for name in inspect.signature(function).parameters))
+
+    vars(item)["_rerun_condition_results"] = {}
+    if ask(plugin._should_hard_fail_on_error) or not ask(plugin.get_reruns_condition):
+        return None
+    return float(plugin.get_reruns_delay(item))
+
+
+def forget_failed_fixtures(item: pytest.Item) -> None:
+    """pytest would raise a wider fixture's error again, without calling it."""
+    sys.modules[_RERUNS]._remove_cached_results_from_failed_fixtures(item)
 
 
 # The session

@@ -9,17 +9,20 @@ from typing import NamedTuple
 
 import pytest
 
+from pytest_potato_eval.datasets import select
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.pipeline.baselines import resolve_baselines
 from pytest_potato_eval.pipeline.plan import plan_run
 from pytest_potato_eval.plugin import internals
 from pytest_potato_eval.plugin.definitions import Definition, Slot, marked_baselines
 from pytest_potato_eval.plugin.invocation import Invocation
+from pytest_potato_eval.plugin.ordinary import files_of
 from pytest_potato_eval.plugin.shared_answers import shared_answers
+from pytest_potato_eval.plugin.subtests import may_have_subtests
 from pytest_potato_eval.plugin.targets import function_fixtures, obstacle_to_concurrency
 from pytest_potato_eval.records import DEFINED_AT, SHARED_ANSWERS, Experiment
 from pytest_potato_eval.runner.suite import Suite
-from pytest_potato_eval.text import id_part, warning
+from pytest_potato_eval.text import id_part, some, warning
 
 
 class Place(NamedTuple):
@@ -29,13 +32,15 @@ class Place(NamedTuple):
         nodeid: The id under which the gate's testcases are reported.
         item_prefix: What the id of each of the suite's items starts with.
         path: The file that defines the suite.
-        is_ordinary: Whether it is an ordinary parametrized test, whose ids are its own.
+        is_ordinary: Whether it is made of ordinary tests, whose ids are their own.
+        items: For a suite of several tests, the ids of its items, which have no prefix in common.
     """
 
     nodeid: str
     item_prefix: str
     path: str
     is_ordinary: bool = False
+    items: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, item: pytest.Function, variant: str = "") -> Place:
@@ -49,6 +54,12 @@ class Place(NamedTuple):
         if variant:
             return cls(f"{function}({id_part(variant)})", f"{function}[{variant}-", path)
         return cls(function, f"{function}[", path)
+
+
+def place_of(item: pytest.Function, definition: Definition, variant: str) -> Place:
+    if not definition.nodeid:
+        return Place.of(item, variant)._replace(is_ordinary=bool(definition.cases))
+    return Place(definition.nodeid, f"{definition.nodeid}::", definition.nodeid.partition("::")[0], True)
 
 
 def suite_name(definition: Definition, variant: str) -> str:
@@ -80,8 +91,10 @@ class Job:
         self.invocation = invocation
         self.test_is_target = definition.test_is_target
         self.suite = definition.suite
-        function = Place.of(first).nodeid
-        self.place = Place.of(first, variant)._replace(is_ordinary=bool(definition.cases))
+        self.cases = definition.cases
+        self.place = place_of(first, definition, variant)
+        if definition.nodeid:
+            self.place = self.place._replace(items=frozenset(item.nodeid for item, _ in members))
         selection = definition.selection
         if definition.cases:
             # These cases were collected before a filter, a shard or a mark could leave them out.
@@ -95,7 +108,7 @@ class Job:
             selection = dataclasses.replace(selection, examples=list(chosen.values()))
             members = [member for member in members if id(member[1].example) in chosen]
             if not members and not invocation.options.shard:
-                raise PotatoEvalError(f"{function}: the filters leave none of the selected cases.")
+                raise PotatoEvalError(f"{self.place.nodeid}: the filters leave none of the selected cases.")
             members = members or [(first, Slot(definition))]
         if variant:
             self.suite = dataclasses.replace(self.suite, name=suite_name(definition, variant))
@@ -110,9 +123,13 @@ class Job:
 
         # An ordinary test was written to have its fixtures to itself. Under `auto` a further round cannot
         # have the first one's, so no repeat may, or a baseline would run under other conditions than a run.
-        has_fixtures = bool(function_fixtures(first))
+        tests = list({(item.parent, item.originalname): item for item, _ in reversed(members)}.values())[::-1]
+        has_fixtures = any(map(function_fixtures, tests))
         is_fresh = bool(definition.cases) or self.suite.repeats in ("auto", 1)
-        self.trials_to_a_fixture = 1 if has_fixtures and is_fresh and self.suite.most_repeats > 1 else None
+        self.reruns = {item: count for item, _ in members if (count := internals.reruns_of(item))}
+        """How often pytest-rerunfailures would run each of these items again."""
+        is_repeated = self.suite.most_repeats > 1 or self.reruns
+        self.trials_to_a_fixture = 1 if has_fixtures and is_fresh and is_repeated else None
         """How many trials one set-up of function-scoped fixtures serves. None is all that are due."""
         plan = plan_run(
             invocation.project,
@@ -121,16 +138,24 @@ class Job:
             invocation.options,
             known_suites,
             fixtures=("fresh" if is_fresh else "shared") if has_fixtures and not definition.cases else "",
-            no_rounds=_obstacle_to_rounds([item for item, _ in members]) if definition.cases else "",
+            no_rounds=_obstacle_to_rounds([item for item, _ in members], self.suite)
+            if definition.cases
+            else "",
         )
         self.plan = dataclasses.replace(
             plan,
             experiment=_with_test(plan.experiment, first, definition, invocation.project.config.root),
+            can_be_complete=not definition.uncollected,
+            has_unchecked_names=self.suite.has_more_examples
+            and not (self.suite.filters or invocation.options.shard),
             order=[id for id in plan.order if id in self.examples],
             keys={id: sorted(keys) for id, keys in self.keys.items() if len(keys) < len(every_key)},
         )
+        if definition.uncollected:
+            files = some(list(definition.uncollected))
+            self.plan = self.plan.with_notes([f"This run is partial: more of the suite is in {files}."])
         if self.suite.concurrency > 1 and (
-            obstacle := obstacle_to_concurrency(first, self.place.is_ordinary)
+            obstacle := obstacle_to_concurrency(tests, self.place.is_ordinary)
         ):
             note = warning(f"concurrency {self.suite.concurrency} was not applied: {obstacle}.")
             self.plan = self.plan.with_notes([note])
@@ -150,20 +175,29 @@ def _with_test(run: Experiment, item: pytest.Function, definition: Definition, r
     """Record where a marked test is, in case its module is skipped one day, and what its cases share."""
     if not definition.test_is_target:
         return run
-    shared = shared_answers(item, list(definition.cases.values())) if definition.cases else []
+    examples = [] if definition.nodeid else [case.example for case in definition.cases.values()]
+    shared = shared_answers(item, examples) if examples else []
     of_one_case = {id(mark) for mark in internals.parameter_marks(item)} if definition.cases else ()
     where = {
         "test": Place.of(item).nodeid.partition("::")[2],
         "marks": sorted({mark.name for mark in item.iter_markers() if id(mark) not in of_one_case}),
         "baselines": marked_baselines(item),
         **({"file": item.path.relative_to(root).as_posix()} if item.path.is_relative_to(root) else {}),
+        **({"files": files_of(definition, root)} if definition.nodeid else {}),
     }
     added = {DEFINED_AT: where, **({SHARED_ANSWERS: shared} if shared else {})}
-    return dataclasses.replace(run, provenance={**run.provenance, **added})
+    return dataclasses.replace(
+        run,
+        planned_count=run.planned_count + sum(definition.uncollected.values()),
+        provenance={**run.provenance, **added, **definition.provenance},
+    )
 
 
-def _obstacle_to_rounds(items: Sequence[pytest.Function]) -> str:
+def _obstacle_to_rounds(items: Sequence[pytest.Function], suite: Suite) -> str:
     """A further round may move a case to another worker, which its xdist group does not allow."""
+    conditions = suite.policy.must_pass if any(map(may_have_subtests, items)) else ()
+    if not all(select(suite.examples or (), filters=[condition]) for condition in conditions):
+        return "must_pass names subtests, which can only be repeated together"
     if not internals.uses_loadgroup(items[0].config):
         return ""
     groups = {repr(list(item.iter_markers("xdist_group"))) for item in items}

@@ -1,8 +1,13 @@
-"""Deciding whether an item passes, from its example's scores on its metric."""
+"""Reading a test's exceptions as outcomes, and deciding whether an item passes from its example's scores."""
 
 from __future__ import annotations
 
+import contextlib
+import sys
+from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
+
+import pytest
 
 from pytest_potato_eval.gate.pairing import line_up
 from pytest_potato_eval.gate.rules import Rule, rule_failed_by
@@ -16,7 +21,9 @@ from pytest_potato_eval.records import (
     MetricSpec,
     Score,
 )
-from pytest_potato_eval.text import one_line, printable
+from pytest_potato_eval.runner.asserts import Observations
+from pytest_potato_eval.runner.calling import NotApplicable
+from pytest_potato_eval.text import one_line, plural, printable, some_lines
 
 _WORST_FIRST = ("failed", "xfailed", "passed", "skipped")
 
@@ -26,6 +33,39 @@ class Outcome(NamedTuple):
     text: str = ""
     error: tuple[str, str] | None = None
     """Where the error that failed the item was raised, and its message."""
+
+
+def skips() -> tuple[type[BaseException], ...]:
+    """The exceptions that skip a test. unittest's can be raised only if that module is loaded."""
+    return pytest.skip.Exception, getattr(sys.modules.get("unittest"), "SkipTest", pytest.skip.Exception)
+
+
+@contextlib.contextmanager
+def pytest_outcomes(seen: Observations | None) -> Iterator[None]:
+    """Turn pytest's exceptions into ones that the runner knows, since it does not import pytest.
+
+    Where asserts count, so do `pytest.fail` and a `pytest.raises` that saw nothing raised.
+    """
+    try:
+        yield
+    except skips() as skip:
+        raise NotApplicable(str(skip)) from None
+    except pytest.fail.Exception as failure:
+        if seen is None:
+            raise
+        raise AssertionError(failure.msg or "the test called pytest.fail") from None
+
+
+def worst_outcome(cases: Sequence[ExampleResult], experiment: Experiment, key: str) -> Outcome:
+    """The outcome of an item that has one case, or one for each of its subtests."""
+    outcomes = [outcome_of(case, experiment, key) for case in cases]
+    worst = min(outcomes, key=lambda outcome: _WORST_FIRST.index(outcome.kind))
+    if len(cases) == 1 or not worst.text:
+        return worst
+    count, first = sum(one.kind == worst.kind for one in outcomes), cases[outcomes.index(worst)].example.id
+    return worst._replace(
+        text=f"{count:,} of {plural(len(cases), 'case')}, first {one_line(first)}: {worst.text}"
+    )
 
 
 def outcome_of(result: ExampleResult, experiment: Experiment, key: str) -> Outcome:
@@ -85,7 +125,7 @@ def _first_error(result: ExampleResult, key: str) -> tuple[str, Failure] | None:
 
 def _miss(metric: MetricSpec, value: float, score: Score) -> str:
     if metric.key == metric.evaluator == PASSED:
-        return one_line(score.comment, 1000)
+        return "\n".join(some_lines(score.comment))
     side = "under" if metric.higher_is_better else "over"
     text = f"{one_line(metric.key)} scored {value:.3g}, {side} pass_at {metric.pass_at:g}"
     return f"{text}: {one_line(score.comment, 500)}" if score.comment else text
@@ -94,4 +134,6 @@ def _miss(metric: MetricSpec, value: float, score: Score) -> str:
 def _evidence(result: ExampleResult, score: Score) -> str:
     outputs = next(trial.outputs for trial in result.trials if any(own is score for own in trial.scores))
     shown = {"input": result.example.inputs, "output": outputs, "reference": result.example.reference_outputs}
-    return "".join(f"\n{label}: {one_line(value, 500)}" for label, value in shown.items())
+    return "".join(
+        f"\n{label}: {one_line(value, 500)}" for label, value in shown.items() if value not in (None, {})
+    )

@@ -1,7 +1,8 @@
 """Running items again, unreported: for fresh fixtures, and for the further rounds of `repeats: auto`.
 
 Where each trial is to have its own fixtures, an example's first item is run once for each trial that is due,
-and only the last of those runs is reported.
+and only the last of those runs is reported. An item that may be rerun after an error takes all its trials
+unreported, since any of them could be the last.
 
 A suite's items report its first round. Just before the last of them in this process, while fixtures of wider
 scope are still alive, the recorder is asked for further rounds, and each example's first item is run again.
@@ -35,8 +36,9 @@ class Rounds:
             if driver.job.plan.is_in_rounds and not (nextitem and self._drivers.get(nextitem) is driver):
                 self._take_trials(driver, item)
                 self._take_rounds(driver)
+                self._move_to(driver, item)
             elif driver.job.trials_to_a_fixture:
-                self._take_trials(driver, item, leaving=1)
+                self._take_trials(driver, item, leaving=0 if item in driver.job.reruns else 1)
         return (yield)
 
     @pytest.hookimpl(tryfirst=True)
@@ -56,17 +58,32 @@ class Rounds:
 
     def _take_trials(self, driver: Driver, item: pytest.Function, leaving: int = 0) -> bool:
         """Run the item until only `leaving` trials are due. If it fails, so does the suite."""
-        for _ in range(len(driver.due(item)) - leaving):
+        for _ in range((len(driver.due(item)) - leaving) * (1 + driver.job.reruns.get(item, 0))):
             if len(due := driver.due(item)) <= leaving:
                 break
-            when = f"in {'round' if driver.job.plan.is_in_rounds else 'repeat'} {due[0].repeat + 1}"
-            failures: list[str] = []
+            repeat, failures = due[0].repeat, list[str]()
+            when = f"in {'round' if driver.job.plan.is_in_rounds else 'repeat'} {repeat + 1}"
+            self._move_to(driver, item)
             self._failures, driver.is_reported = failures, False
             try:
                 item.config.hook.pytest_runtest_protocol(item=item, nextitem=item)
             finally:
                 self._failures, driver.is_reported = None, True
-            if failures:
+            if driver.setup_error and driver.is_rerun(item, repeat, driver.setup_error):
+                internals.forget_failed_fixtures(item)
+            elif failures:
                 driver.recorder.fail(f"{when}, {one_line(item.nodeid)} failed: {one_line(failures[0], 300)}")
                 return False
         return True
+
+    def _move_to(self, driver: Driver, item: pytest.Function) -> None:
+        """A round goes through all of a suite's modules and classes, and must leave each as pytest would."""
+        call = pytest.CallInfo.from_call(
+            lambda: internals.tear_down_for(item),
+            "teardown",
+            reraise=(KeyboardInterrupt, pytest.exit.Exception),
+        )
+        if call.excinfo:
+            driver.recorder.fail(
+                f"between rounds, a teardown failed: {one_line(call.excinfo.exconly(), 300)}"
+            )

@@ -19,9 +19,9 @@ from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.gate.method import method_for
 from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG, resolve_baselines, suite_tags
 from pytest_potato_eval.plugin import arguments, internals
-from pytest_potato_eval.plugin.definitions import Slot, marked_baselines, marked_name
+from pytest_potato_eval.plugin.definitions import Definition, Slot, marked_baselines, marked_name
 from pytest_potato_eval.plugin.invocation import Invocation
-from pytest_potato_eval.plugin.jobs import Place
+from pytest_potato_eval.plugin.jobs import Place, place_of
 from pytest_potato_eval.records import DEFINED_AT, Experiment, GatePolicy
 from pytest_potato_eval.reports.not_run import NotRun
 from pytest_potato_eval.text import one_line
@@ -98,9 +98,19 @@ def _marked_to_skip(members: Iterable[tuple[pytest.Function, Slot | Exception]])
         own_marks = {mark.name for item, _ in group for mark in internals.parameter_marks(item)}
         if is_part and own_marks & {"skip", "skipif", "xfail"}:
             continue  # The cases that would run were deselected.
+        if isinstance(slot, Slot) and slot.definition.nodeid and _has_others_to_run(slot.definition):
+            continue
         reasons = list(dict.fromkeys(_reason(item) for item, _ in group))[:_MOST_REASONS]
         refs = slot.definition.suite.baselines if isinstance(slot, Slot) else marked_baselines(first)
-        yield _Suite(name, refs, one_line("; ".join(reasons), 300), Place.of(first, variant))
+        place = (
+            place_of(first, slot.definition, variant) if isinstance(slot, Slot) else Place.of(first, variant)
+        )
+        yield _Suite(name, refs, one_line("; ".join(reasons), 300), place)
+
+
+def _has_others_to_run(definition: Definition) -> bool:
+    items = (case.item for case in definition.cases.values())
+    return not all(internals.is_marked_to_skip(item) or internals.is_marked_to_fail(item) for item in items)
 
 
 def _reason(item: pytest.Function) -> str:

@@ -6,17 +6,22 @@ import contextlib
 import functools
 import inspect
 import signal
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import pytest
 
 from pytest_potato_eval.jsonvalues import is_plain
 from pytest_potato_eval.plugin import internals
+from pytest_potato_eval.plugin.cases import OF_ASYNC_PLUGINS, Case
+from pytest_potato_eval.plugin.outcomes import pytest_outcomes
+from pytest_potato_eval.plugin.subtests import BLOCKS, Blocks
+from pytest_potato_eval.plugin.unittests import run_test_case
 from pytest_potato_eval.records import Example
 from pytest_potato_eval.runner.asserts import Observations, PotatoCase, current_observations
-from pytest_potato_eval.runner.calling import NotApplicable, Target, drained_async, timed_out
+from pytest_potato_eval.runner.calling import Target, drained_async, timed_out
 from pytest_potato_eval.runner.isolation import copy_of
+from pytest_potato_eval.runner.suite import Suite
 
 CASE_FIXTURE = "potato_case"
 
@@ -25,27 +30,32 @@ class TestCalls:
     """Calls a marked test as a target, with the fixtures that `item` has set up.
 
     Args:
-        cases: For an ordinary test, each example's item. Its parameters replace those of `item`.
-        needs_no_value: Whether nothing would score a value that the test returns.
+        cases: For ordinary tests, each example's case. Its function and parameters replace those of `item`.
     """
 
-    def __init__(
-        self, item: pytest.Function, cases: Mapping[str, pytest.Function], needs_no_value: bool
-    ) -> None:
-        self._item, self._cases, self._needs_no_value = item, cases, needs_no_value
-        self._shared_case = internals.fixture_value(item, CASE_FIXTURE)
-        self._own = set(internals.parameters(item)) - set(internals.fixture_definitions(item))
+    def __init__(self, item: pytest.Function, suite: Suite, cases: Mapping[str, Case]) -> None:
+        self._item, self._suite, self._cases = item, suite, cases
+        self._fixtures = internals.fixture_values(item)
+        self._shared_case = self._fixtures.get(CASE_FIXTURE)
+        self._is_unittest = bool(cases) and internals.is_unittest(item)
 
     def direct(self) -> Target:
-        function, fixtures = self._item.obj, internals.argument_values(self._item)
+        first, own = self._item, self._item.obj
 
         async def finish(awaitable: Awaitable[Any], seen: Observations | None) -> Any:
-            with _pytest_outcomes(seen):
+            with pytest_outcomes(seen):
                 return self._returned(await awaitable)
 
         def target(example: Example, repeat: int) -> Any:
-            with _pytest_outcomes(seen := current_observations.get()):
-                returned = function(**self._arguments(fixtures, example, repeat, seen))
+            item = self._cases[example.id].item if self._cases else first
+            function = (
+                own if (item.parent, item.originalname) == (first.parent, first.originalname) else item.obj
+            )
+            with pytest_outcomes(seen := current_observations.get()):
+                arguments, blocks = self._begin(item, example, repeat, seen)
+                if self._is_unittest:
+                    return run_test_case(first, blocks)
+                returned = function(**arguments)
             return finish(returned, seen) if inspect.isawaitable(returned) else self._returned(returned)
 
         return target
@@ -63,8 +73,9 @@ class TestCalls:
 
             @functools.wraps(function)
             async def capture(**fixtures: Any) -> None:
-                with _pytest_outcomes(seen):
-                    call = functools.partial(function, **self._arguments(fixtures, example, repeat, seen))
+                with pytest_outcomes(seen):
+                    arguments = self._begin(item, example, repeat, seen)[0]
+                    call = functools.partial(function, **{**fixtures, **arguments})
                     returned.append(await _within(timeout, lambda: drained_async(call()), on_anyio=on_anyio))
 
             item.obj = capture
@@ -78,22 +89,30 @@ class TestCalls:
 
         return target
 
-    def _arguments(
-        self, fixtures: Mapping[str, Any], example: Example, repeat: int, seen: Observations | None
-    ) -> dict[str, Any]:
+    def _begin(
+        self, item: pytest.Function, example: Example, repeat: int, seen: Observations | None
+    ) -> tuple[dict[str, Any], Blocks | None]:
+        """Get ready for one call. Returns the test's arguments, and what takes its subtests."""
         own: dict[str, Any] = {"example": example, "repeat": repeat}
         if self._cases:
             # Copies, so that a test that changes a list leaves it as it was for the next repeat.
-            values = internals.parameters(self._cases[example.id])
-            own = {
-                name: copy_of(values[name]) if is_plain(values[name]) else values[name] for name in self._own
-            }
-        if seen and self._shared_case:
-            self._shared_case.observations, own[CASE_FIXTURE] = seen, PotatoCase(seen)
-        return {name: own.get(name, value) for name, value in fixtures.items()}
+            values = internals.parameters(item)
+            names = values and values.keys() - internals.fixture_definitions(item).keys()
+            own = {name: copy_of(values[name]) if is_plain(values[name]) else values[name] for name in names}
+        blocks = None
+        if seen:
+            seen.outputs = self._cases[example.id].answer if self._cases else None
+            own[CASE_FIXTURE] = PotatoCase(seen)
+            if self._shared_case:
+                self._shared_case.observations = seen
+            are_cases = self._cases and not internals.parameters(item).keys() - OF_ASYNC_PLUGINS
+            blocks = Blocks(item, seen, example if are_cases else None, self._suite)
+            self._item.stash[BLOCKS] = blocks
+        given = {**self._fixtures, **own}
+        return {name: given[name] for name in internals.argument_names(item)}, blocks
 
     def _returned(self, value: Any) -> Any:
-        if value is not None and self._needs_no_value:
+        if value is not None and self._cases and not any(metric.function for metric in self._suite.metrics):
             raise TypeError(
                 "the test returned a value, which nothing checks. Assert on it, or give evaluators."
             )
@@ -103,13 +122,32 @@ class TestCalls:
 def is_hosted(item: pytest.Function) -> bool:
     """Whether pytest-asyncio (by its item class) or anyio (by its fixture) has claimed the test."""
     claimed = type(item) is not pytest.Function or "anyio_backend" in item.fixturenames
-    return claimed and inspect.iscoroutinefunction(item.obj)
+    return claimed and not internals.is_unittest(item) and inspect.iscoroutinefunction(item.obj)
 
 
-def obstacle_to_concurrency(item: pytest.Function, is_ordinary: bool) -> str | None:
-    """The reason why this item's suite must run one example at a time, or None if there is none."""
-    if internals.is_worker(item.config):
+def obstacle_to_concurrency(items: Sequence[pytest.Function], is_ordinary: bool) -> str | None:
+    """Why a suite must run one example at a time, or None. `items` has one of each of its tests."""
+    if internals.is_worker(items[0].config):
         return "under -n each worker runs one example at a time, so use one or the other"
+    if obstacle := next(filter(None, (_obstacle_in(item, is_ordinary) for item in items)), None):
+        return obstacle
+
+    def instances(item: pytest.Function) -> dict[object, object]:
+        """Each of the item's fixtures, with the node whose tests share its value."""
+        nodes = {"class": item.parent, "module": item.module, "package": item.path.parent}
+        found = internals.fixture_definitions(item)
+        return {one: nodes.get(one.scope) for name, one in found.items() if name != CASE_FIXTURE}
+
+    first = instances(items[0])
+    other = next((item for item in items if instances(item) != first), None)
+    return (
+        f"{other.originalname} and {items[0].originalname} do not share all their fixtures" if other else None
+    )
+
+
+def _obstacle_in(item: pytest.Function, is_ordinary: bool) -> str | None:
+    if internals.is_unittest(item):
+        return "a unittest.TestCase runs one test at a time"
     definitions = internals.fixture_definitions(item)
     per_item = function_fixtures(item)
     varied = internals.parameters(item).keys() if is_ordinary else set()
@@ -132,13 +170,17 @@ def obstacle_to_concurrency(item: pytest.Function, is_ordinary: bool) -> str | N
 def function_fixtures(item: pytest.Function) -> list[str]:
     """The item's fixtures that serve one test only, with `request`, through which it may get others.
 
-    Ours is left out, since it is renewed for each call.
+    A unittest.TestCase's instance counts as one. Ours is left out, since it is renewed for each call.
     """
     definitions = internals.fixture_definitions(item)
     names = [
         name for name, found in definitions.items() if found.scope == "function" and name != CASE_FIXTURE
     ]
-    return names + ["request"] * ("request" in internals.argument_names(item))
+    return (
+        names
+        + ["request"] * ("request" in internals.argument_names(item))
+        + ["self"] * internals.is_unittest(item)
+    )
 
 
 async def _within(timeout: float | None, call: Callable[[], Awaitable[Any]], *, on_anyio: bool) -> Any:
@@ -156,22 +198,6 @@ async def _within(timeout: float | None, call: Callable[[], Awaitable[Any]], *, 
         return await asyncio.wait_for(call(), timeout)
     except asyncio.TimeoutError as error:
         raise timed_out(timeout) from error
-
-
-@contextlib.contextmanager
-def _pytest_outcomes(seen: Observations | None) -> Iterator[None]:
-    """Turn pytest's exceptions into ones that the runner knows, since it does not import pytest.
-
-    Where asserts count, so do `pytest.fail` and a `pytest.raises` that saw nothing raised.
-    """
-    try:
-        yield
-    except pytest.skip.Exception as skip:
-        raise NotApplicable(skip.msg) from None
-    except pytest.fail.Exception as failure:
-        if seen is None:
-            raise
-        raise AssertionError(failure.msg or "the test called pytest.fail") from None
 
 
 class TimeLimitReached(KeyboardInterrupt):

@@ -2,6 +2,7 @@
 
 from pytest_potato_eval.records.examples import Dataset, DatasetVersion, Example
 from pytest_potato_eval.records.experiments import (
+    CASES,
     DEFINED_AT,
     FIXTURES,
     INLINE,
@@ -10,6 +11,7 @@ from pytest_potato_eval.records.experiments import (
     PASSED,
     RESCORED,
     SHARED_ANSWERS,
+    TESTS,
     WRITTEN_BY,
     Aggregate,
     BaselineRef,
@@ -32,6 +34,7 @@ from pytest_potato_eval.records.results import (
     ModelCall,
     Score,
     Spending,
+    Subtests,
     Trial,
     spending_of,
 )

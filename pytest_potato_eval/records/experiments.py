@@ -42,7 +42,16 @@ FIXTURES = "fixtures"
 """The key in a run's provenance that says whether an example's repeats had "fresh" or "shared" fixtures."""
 
 DEFINED_AT = "defined_at"
-"""The key in a marked test's provenance that has its `file`, its `test` id there, `marks` and `baselines`."""
+"""The key in a marked test's provenance that has its `file`, its `test` id there, `marks` and `baselines`.
+
+A suite of several tests gives those of its first, and under `files` how many tests each of its files has.
+"""
+
+CASES = "cases"
+"""The key in a marked test's provenance that has the other names of each case. `gate.identities` reads it."""
+
+TESTS = "tests"
+"""The key in a provenance that has a hash of the code of each of a suite's tests, by the test's name."""
 
 SHARED_ANSWERS = "shared_answers"
 """The key in a test's provenance that lists each `fixture` that cases share, with its `cluster_by`."""
@@ -212,6 +221,15 @@ class Experiment:
         """Whether this run's repeats may have shared function-scoped fixtures, and the other's did not."""
         own = self.provenance.get(FIXTURES, "" if self.written_by else "shared")
         return own == "shared" and self.repeats > 1 and other.provenance.get(FIXTURES) == "fresh"
+
+    def has_other_asserts_than(self, earlier: Experiment) -> bool:
+        """Whether the code of a test that both runs have was edited."""
+        now, then = self.provenance.get(TESTS, {}), earlier.provenance.get(TESTS, {})
+        if now and then:
+            return any(not {*now[name]} <= {*then[name]} for name in now.keys() & then.keys())
+        code = earlier.provenance.get("test")
+        is_among_them = code and any(code.startswith(tuple(hashes)) for hashes in now.values())
+        return code != self.provenance.get("test") and not is_among_them
 
     @property
     def is_rescored(self) -> bool:

@@ -7,7 +7,7 @@ import itertools
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from pytest_potato_eval.jsonvalues import fields_of, refuse_unknown
 from pytest_potato_eval.records.examples import Example
@@ -192,6 +192,8 @@ class Trial:
     """The model calls that the target was seen to make, or else those that its output reports."""
     user_calls: tuple[ModelCall, ...] = ()
     """The model calls of a conversation's simulated user."""
+    subtests: Subtests | None = None
+    """Only a journal has these. An experiment has each subtest as an example of its own."""
 
     @property
     def is_untyped(self) -> bool:
@@ -215,6 +217,9 @@ class Trial:
             data["calls"] = [call.to_json() for call in self.calls]
         if self.user_calls:
             data["user_calls"] = [call.to_json() for call in self.user_calls]
+        if self.subtests:
+            results = [result.to_json() for result in self.subtests.results]
+            data["subtests"] = {**self.subtests._asdict(), "results": results}
         return data
 
     @classmethod
@@ -232,7 +237,27 @@ class Trial:
             masked=tuple(data.get("masked", ())),
             calls=tuple(map(ModelCall.from_json, data["calls"])) if "calls" in data else (),
             user_calls=tuple(map(ModelCall.from_json, data["user_calls"])) if "user_calls" in data else (),
+            subtests=Subtests.from_json(data["subtests"]) if "subtests" in data else None,
         )
+
+
+class Subtests(NamedTuple):
+    """The subtests that one call of a test reached.
+
+    Attributes:
+        results: Each subtest as an example, with its one trial.
+        asserts_outside: Whether the test has asserts outside its subtests, which make it a case too.
+        are_all: Whether the test is known to have no others.
+    """
+
+    results: tuple[ExampleResult, ...]
+    asserts_outside: bool
+    are_all: bool
+
+    @classmethod
+    def from_json(cls, data: Mapping[str, Any]) -> Subtests:
+        results = tuple(map(ExampleResult.from_json, data["results"]))
+        return cls(results, data["asserts_outside"], data["are_all"])
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)

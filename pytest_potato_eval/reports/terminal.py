@@ -11,11 +11,11 @@ from typing import Literal, NamedTuple
 
 from pytest_potato_eval.gate import Fall, MetricVerdict, Verdict
 from pytest_potato_eval.outputs.reading import read_json
-from pytest_potato_eval.records import MetricSpec
+from pytest_potato_eval.records import PASSED, MetricSpec
 from pytest_potato_eval.reports import wording
 from pytest_potato_eval.reports.next_steps import next_steps
 from pytest_potato_eval.reports.summary import summary
-from pytest_potato_eval.text import one_line
+from pytest_potato_eval.text import one_line, some_lines
 
 _SECONDS_BETWEEN_LINES = 15
 _FALLS_SHOWN = 3
@@ -54,10 +54,10 @@ def fall_lines(fall: Fall, spec: MetricSpec, *, with_texts: bool = True) -> Iter
     before, after = (wording.number(score, places=places) for score in (fall.before, fall.after))
     yield f"  {one_line(fall.example_id, 100)}: {before} -> {after}"
     if with_texts:
-        yield f"    input:   {one_line(fall.inputs)}"
+        yield from [f"    input:   {one_line(fall.inputs)}"] * (fall.inputs != {})
         yield from _before_and_now(fall)
-    if fall.comment:
-        yield f"    comment: {one_line(fall.comment, 300)}"
+    lines = some_lines(fall.comment) if spec.evaluator == PASSED else [one_line(fall.comment, 300)]
+    yield from (f"    {'' if n else 'comment:':9}{line}" for n, line in enumerate(lines) if line)
 
 
 def _before_and_now(fall: Fall) -> Iterator[str]:

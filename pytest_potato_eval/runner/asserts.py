@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 
 from pytest_potato_eval.evaluators.base import EvaluationResult
 from pytest_potato_eval.evaluators.functions import to_result
-from pytest_potato_eval.records import PASSED, Score
+from pytest_potato_eval.records import PASSED, Example, Score
+from pytest_potato_eval.runner.calling import NotApplicable
 
 _LONGEST_COMMENT = 4000
 _COLOUR = re.compile(r"\x1b\[[0-9;]*m")
@@ -26,12 +27,35 @@ class Observations:
     outputs: Any = None
     named: dict[str, Score] = field(default_factory=dict)
     miss: str | None = None
+    subtests: dict[str, Subtest] = field(default_factory=dict)
+    """By name, the subtests that are cases of their own. The tries of one trial share this."""
+    asserts_outside: bool = False
+    reaches_all: bool = False
+    """What the test's code shows: whether it has asserts outside its subtests, and cannot leave one out."""
+    has_ended: bool = False
+    """Whether the test came to its end or to a miss, though some subtest may have had an error."""
+    test: Observations | None = None
+    """For a subtest, what its test found."""
 
     @property
     def scores(self) -> tuple[Score, ...]:
         is_right = self.miss is None
         own = Score(key=PASSED, score=float(is_right), value=is_right, comment=self.miss or "")
         return own, *self.named.values()
+
+
+class Subtest(NamedTuple):
+    """What one subtest found. The time from `started` to `ended` begins where the one before it ended."""
+
+    example: Example
+    seen: Observations
+    error: Exception | None
+    started: float
+    ended: float
+
+    @property
+    def has_failed(self) -> bool:
+        return self.error is not None and not isinstance(self.error, NotApplicable)
 
 
 class Checked(NamedTuple):
@@ -54,13 +78,19 @@ class PotatoCase:
     def __init__(self, observations: Observations | None = None) -> None:
         self.observations = observations or Observations()
 
+    @property
+    def _seen(self) -> Observations:
+        """The test's observations, or inside a subtest that is a case, the subtest's."""
+        inner = current_observations.get()
+        return inner if inner and inner.test is self.observations else self.observations
+
     def output(self, value: Any) -> Any:
         """Store what the app answered, for the reports and for any evaluators, and return it.
 
         Args:
             value: Anything that a target may return, but not a stream that is still to be read.
         """
-        self.observations.outputs = value
+        self._seen.outputs = value
         return value
 
     def score(
@@ -84,7 +114,7 @@ class PotatoCase:
             min_effect: A smaller change never fails.
             gate: With false, the metric is only reported.
         """
-        if not isinstance(name, str) or not name or name in (PASSED, *self.observations.named):
+        if not isinstance(name, str) or not name or name in (PASSED, *self._seen.named):
             raise ValueError(f"potato_case.score needs a name that this test has not used, not {name!r}.")
         result = to_result(value, name)
         if is_default := pass_at is ...:
@@ -99,36 +129,40 @@ class PotatoCase:
             "pass_at_is_default": is_default,
             **{key: to_result(bound, f"{name}'s {key}").score for key, bound in bounds.items()},
         }
-        self.observations.named[name] = Score(
-            key=name, score=result.score, comment=result.comment, metric=metric
-        )
+        self._seen.named[name] = Score(key=name, score=result.score, comment=result.comment, metric=metric)
 
 
-def checked(call: Callable[[], Any]) -> Checked | Awaitable[Checked]:
+def checked(call: Callable[[], Any], observations: Observations) -> Checked | Awaitable[Checked]:
     """Make the call, and take a failed assert in it for a miss. A miss is an answer, so it is not retried."""
-    observations = Observations()
     token = current_observations.set(observations)
     try:
         returned = call()
     except AssertionError as error:
-        returned, observations.miss = None, _explanation(error)
+        returned, observations.miss = None, explanation(error)
     finally:
         current_observations.reset(token)
-    return (
-        _finish(returned, observations) if inspect.isawaitable(returned) else Checked(returned, observations)
-    )
+    return (_finish if inspect.isawaitable(returned) else _ended)(returned, observations)
 
 
 async def _finish(awaitable: Awaitable[Any], observations: Observations) -> Checked:
     current_observations.set(observations)  # This task has a context of its own.
     try:
-        return Checked(await awaitable, observations)
+        returned = await awaitable
     except AssertionError as error:
-        observations.miss = _explanation(error)
-        return Checked(None, observations)
+        returned, observations.miss = None, explanation(error)
+    return _ended(returned, observations)
 
 
-def _explanation(error: AssertionError) -> str:
+def _ended(returned: Any, observations: Observations) -> Checked:
+    """Raise a subtest's error now, so that the test is tried again as after any other."""
+    observations.has_ended = True
+    for subtest in observations.subtests.values():
+        if subtest.error and subtest.has_failed:
+            raise subtest.error
+    return Checked(returned, observations)
+
+
+def explanation(error: AssertionError) -> str:
     """pytest's explanation, or the line itself where pytest has not rewritten the module."""
     text = _COLOUR.sub("", str(error)) or traceback.extract_tb(error.__traceback__)[-1].line
     return (text or "an assert failed")[:_LONGEST_COMMENT]

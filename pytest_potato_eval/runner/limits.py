@@ -255,6 +255,11 @@ class Tries:
     def calls(self) -> tuple[ModelCall, ...]:
         return tuple(self._watch.calls) if self._watch else ()
 
+    @property
+    def starts(self) -> Sequence[float]:
+        """When each of the `calls` began."""
+        return self._watch.starts if self._watch else ()
+
     def watching(self) -> contextlib.AbstractContextManager[None]:
         """The model calls within this block count as those of the try that is under way or comes next."""
         return watching(self._watch) if self._watch else contextlib.nullcontext()

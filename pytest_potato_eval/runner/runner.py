@@ -5,12 +5,12 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 from pytest_potato_eval.modelcalls.recordings import Recordings
 from pytest_potato_eval.records import Example, ExampleResult, Experiment, ModelCall, Trial
-from pytest_potato_eval.runner.asserts import checked
+from pytest_potato_eval.runner.asserts import Observations, Subtest, checked
 from pytest_potato_eval.runner.calling import (
     NotApplicable,
     Target,
@@ -23,6 +23,7 @@ from pytest_potato_eval.runner.journal import Spool
 from pytest_potato_eval.runner.limits import Budget, LimitReached, Pacer, Tries, is_outage
 from pytest_potato_eval.runner.rescoring import Rescoring, SideEffect, may_need_rescoring
 from pytest_potato_eval.runner.scoring import Scorer, as_failure, own_copy_of, unscorable
+from pytest_potato_eval.runner.subtest_trials import with_subtests
 from pytest_potato_eval.runner.suite import Suite
 from pytest_potato_eval.runner.suite_metrics import Metric
 from pytest_potato_eval.runner.trials import (
@@ -53,6 +54,8 @@ class Runner:
         self._pacer = Pacer(suite.rate_limit and suite.rate_limit / processes)
         self._scorer = Scorer(suite, self._budget)
         self._set_up: dict[tuple[str, int], Tries] = {}
+        self._reached: dict[tuple[str, int], dict[str, Subtest]] = {}
+        """For a trial that is to be tried again, the subtests that it has reached."""
         self._outdated: dict[str, tuple[Spool, Experiment]] = {}
         self._seen: dict[tuple[str, str], list[SideEffect]] = {}
         if suite.converses:
@@ -82,6 +85,7 @@ class Runner:
         *,
         times_itself: bool = False,
         at_most: int | None = None,
+        is_rerun: Callable[[int, BaseException], bool] | None = None,
     ) -> Iterator[Trials]:
         """Carry out what is due of one example, and yield each trial as it ends. A cap sets `work.stop`.
 
@@ -92,6 +96,8 @@ class Runner:
             target: A target to call in place of the suite's.
             times_itself: Whether `target` enforces the suite's timeout, so that the runner must not.
             at_most: How many tasks to take, for a caller that gives each its own fixtures.
+            is_rerun: Given a repeat and the target's error, whether the caller will ask for that trial
+                again. It then stays due, and no more is carried out now.
         """
         if not (tasks := work.due[:at_most]):
             return
@@ -105,7 +111,9 @@ class Runner:
             rescorings = self._rescorings(example, metrics) if so_far.rescored is None else {}
             for task in tasks:
                 if task.metrics is None:
-                    trial = self._call(example, task.repeat, metrics, target, timeout)
+                    trial = self._call(example, task.repeat, metrics, target, timeout, is_rerun)
+                    if trial is None:
+                        return
                 else:
                     trial = self._score_stored(example, task, so_far.by_repeat[task.repeat])
                 trial = so_far.by_repeat[task.repeat] = without_secrets(trial)
@@ -135,11 +143,19 @@ class Runner:
             spool.close()
 
     def _call(
-        self, example: Example, repeat: int, metrics: Sequence[Metric], target: Target, timeout: float | None
-    ) -> Trial:
+        self,
+        example: Example,
+        repeat: int,
+        metrics: Sequence[Metric],
+        target: Target,
+        timeout: float | None,
+        is_rerun: Callable[[int, BaseException], bool] | None,
+    ) -> Trial | None:
         """Call the target and score its output. Any error but Ctrl-C is recorded, even `sys.exit(0)`."""
         suite, user_calls = self._suite, list[ModelCall]()
         tries = self._set_up.pop((example.id, repeat), None) or self._tries(example, repeat)
+        seen: Observations | None = None
+        subtests, outputs = self._reached.pop((example.id, repeat), {}), None
         is_recorded = target is recorded_outputs
         if suite.converses:
             book = functools.partial(self._book_user_calls, user_calls)
@@ -150,28 +166,35 @@ class Runner:
         def once() -> Any:
             return drained(target(own_copy_of(example), repeat))
 
+        def checking() -> Any:
+            nonlocal seen
+            return checked(once, seen := Observations(subtests=subtests))
+
         try:
-            function = functools.partial(checked, once) if suite.counts_asserts else once
-            answer = tries.run(function, timeout)
-            returned, seen = answer.value if suite.counts_asserts else (answer.value, None)
+            answer = tries.run(checking if suite.counts_asserts else once, timeout)
+            returned = answer.value.returned if seen else answer.value
             returned = seen.outputs if seen and returned is None else returned
             reported = returned if isinstance(returned, TargetResult) else TargetResult(returned)
             # A conversation also waits for its simulated user, and for its turn under the rate limit.
             latency = max(answer.latency - getattr(reported, "waited", 0.0), 0.0)
             trial = answered_trial(reported, None if is_recorded else latency, seen)
             trial = with_usage(trial, suite, answer.calls, None if is_recorded else tries.calls)
+            outputs = [reported.outputs]
         except NotApplicable as reason:
             trial = dataclasses.replace(skipped_trial(metrics, str(reason)), calls=tries.calls)
-            self._budget.book(trial.calls)
         except (KeyboardInterrupt, LimitReached):
             raise
         except BaseException as error:
+            if is_rerun and is_rerun(repeat, error):
+                self._set_up[example.id, repeat], self._reached[example.id, repeat] = tries, subtests
+                return None
             failure = as_failure(error, suite.root, is_outage(error))
             trial = dataclasses.replace(failed_trial(metrics, failure), calls=tries.calls)
-            self._budget.book(trial.calls)
-        else:
-            self._budget.book(trial.calls)
-            scores = self._scorer.score(example, repeat, metrics, trial, reported.outputs)
+        self._budget.book(trial.calls)
+        if seen and subtests:
+            return with_subtests(trial, seen, tries, repeat, suite, self._scorer, metrics)
+        if outputs:
+            scores = self._scorer.score(example, repeat, metrics, trial, *outputs)
             object.__setattr__(trial, "scores", scores)  # Nothing else holds it, and `replace` is slow.
         return dataclasses.replace(trial, user_calls=tuple(user_calls)) if user_calls else trial
 

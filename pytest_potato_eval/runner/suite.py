@@ -55,6 +55,8 @@ class Suite:
     max_cost: float | None = None
     examples: Sequence[Example] | None = None
     """Examples that were given in code. `dataset` is then only a name for them."""
+    has_more_examples: bool = False
+    """Whether it may have others than those: subtests, or tests in files that pytest did not collect."""
     is_in_matrix: bool = False
     """Whether it is shown beside other suites, with its cost."""
     prices: Prices = field(default_factory=dict)

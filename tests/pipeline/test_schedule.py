@@ -55,7 +55,7 @@ def take(schedule, score=lambda name, repeat: 1.0, names=IDS):
             schedule.record(name, range(schedule.repeats_of(name)))
         if schedule.awaits_scores(name):
             scores = [score(name, repeat) for repeat in range(schedule.repeats_of(name))]
-            schedule.settle(to_row(result(name, scores), OLD.policy))
+            schedule.settle(name, [to_row(result(name, scores), OLD.policy)])
     return taken
 
 

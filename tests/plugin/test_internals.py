@@ -34,6 +34,7 @@ def test_callspec_params_marks_and_idlist(item, first, second):
     assert internals.parameters(item) == {"first": first, "second": second}
     assert [mark.name for mark in internals.parameter_marks(item)] == ["filterwarnings"]
     assert internals.parameter_ids(item) == ["a-b", "c"]
+    assert internals.parameter_id(item) == "a-b-c"
 
 
 def test_evaluate_skip_marks(item):
@@ -55,7 +56,8 @@ def test_location_is_a_cached_property(item):
 
 
 def test_fixtureinfo_and_funcargs(item, tmp_path):
-    assert internals.argument_values(item) == {"item": item, "tmp_path": tmp_path}
+    assert list(internals.argument_names(item)) == ["item", "tmp_path"]
+    assert internals.fixture_values(item)["tmp_path"] == tmp_path
     assert internals.fixture_definitions(item)["tmp_path"].scope == "function"
 
 

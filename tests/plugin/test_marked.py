@@ -245,10 +245,6 @@ def test_no_gate_passes_beside_a_module_that_failed_to_import(quiz, marked, work
 
 def test_a_marker_that_would_have_no_effect_fails_its_test(quiz, marked):
     marked("""
-        @suite()
-        class TestOld(__import__("unittest").TestCase):
-            def test_bot(self): ...
-
         @pytest.mark.parametrize("model", [pytest.param("big", marks=suite())])
         def test_parameter(model): ...
 
@@ -257,7 +253,7 @@ def test_a_marker_that_would_have_no_effect_fails_its_test(quiz, marked):
         def test_settings(example, model): ...
     """)
     ran = quiz.workspace.pytest(code=1)
-    assert "12 errors" in ran.stdout
+    assert "11 errors" in ran.stdout
     assert "potato_suite has no effect here" in ran.stdout
 
 

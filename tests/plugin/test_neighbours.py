@@ -44,7 +44,7 @@ def alone(tmp_path_factory):
 def test_the_verdict_is_the_same(alone, env, args):
     quiz, metrics = alone
     quiz.pytest(*args, WRONG="0-11", RAISE="30", code=1, **env)
-    assert quiz.calls() == dict.fromkeys(range(40), 1)
+    assert quiz.calls() == {**dict.fromkeys(range(40), 1), 30: 3 if "--reruns=2" in args else 1}
     assert (quiz.suite["metrics"], quiz.suite["problems"]) == (metrics, [])
 
 

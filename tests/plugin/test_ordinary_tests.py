@@ -225,11 +225,6 @@ KINDS = [Plain, Record, lambda n: {str(n), "a", "b"}, lambda n: pathlib.Path(__f
     assert (quiz.metric("passed")["n"], quiz.metric("passed")["worse"]) == (40, 0)
 
 
-def test_a_test_with_no_cases_is_refused(quiz):
-    quiz.workspace.write("test_it.py", "import pytest\n@pytest.mark.potato_suite\ndef test_it(): assert 0")
-    assert "parametrize" in quiz.plain_pytest(code=4).text
-
-
 @pytest.mark.parametrize(("evaluators", "code"), [("['exact_match']", 1), ("['exact_match', 'passed']", 0)])
 def test_with_a_dataset_an_assert_is_an_error_unless_the_suite_lists_passed(quiz, evaluators, code):
     source = f"""

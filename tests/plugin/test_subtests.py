@@ -1,0 +1,183 @@
+"""pytest's `subtests` and unittest's `subTest`: cases of their own, or parts of a parametrized case."""
+
+import pytest
+
+from tests.plugin.test_styles import ASYNC, TAG, pairing, write
+
+NUMBERS = 'NUMBERS = list(range(int(os.environ.get("COUNT", 40))))'
+LOOP = """
+def test_sums(subtests, potato_case):
+    for n in NUMBERS:
+        with subtests.test(f"twice {n}", tier="smoke" if n < 4 else "full"):
+            reply = potato_case.output(answer({"n": n}))
+            potato_case.score("length", len(reply), gate=False)
+            assert reply == str(2 * n)
+"""
+ASYNC_LOOP = """
+@pytest.mark.asyncio
+async def test_sums(subtests):
+    async def check(n):
+        with subtests.test(n=n):
+            await __import__("asyncio").sleep(0)
+            assert answer({"n": n}) == str(2 * n)
+
+    await __import__("asyncio").gather(*map(check, NUMBERS))
+"""
+UNITTEST = """
+class TestSums(unittest.TestCase):
+    def test_sums(self):
+        for tens in range(4):
+            with self.subTest(tens=tens):
+                for n in NUMBERS[10 * tens : 10 * tens + 10]:
+                    with self.subTest(n=n):
+                        self.assertEqual(answer({"n": n}), str(2 * n))
+"""
+
+
+def loop(quiz, source=LOOP, marker=""):
+    write(quiz, "test_it.py", NUMBERS, source, marker=marker)
+
+
+def results(quiz):
+    return list(quiz.store.experiments.results(quiz.suite["experiment_id"]))
+
+
+@pytest.mark.parametrize(("source", "door"), [(LOOP, ()), (LOOP, ("-n2",)), (ASYNC_LOOP, ()), (UNITTEST, ())])
+def test_each_subtest_is_a_case(quiz, source, door):
+    loop(quiz, source, 'repeats="auto", max_repeats=4')
+    ran = quiz.plain_pytest(*TAG, *door, "-rx", plugins=ASYNC, WRONG="0-3")
+    assert (quiz.suite["tagged"], quiz.suite["example_count"], quiz.metric("passed")["mean"]) == (
+        "baseline",
+        40,
+        0.9,
+    )
+    assert "4 of 40 cases, first " in ran.stdout
+    quiz.plain_pytest(*door, plugins=ASYNC, WRONG="1-4")
+    assert pairing(quiz) == (40, 0, 0)
+    quiz.plain_pytest(*door, plugins=ASYNC, WRONG="0-4", code=1)
+    assert (quiz.metric("passed")["worse"], quiz.suite["rounds"] > 1) == (1, True)
+
+
+def test_a_subtest_has_its_own_output_scores_and_metadata(quiz):
+    evaluators = "['passed', 'latency', {'name': 'contains', 'params': {'substring': 'idea'}, 'gate': False}]"
+    loop(quiz, marker=f"evaluators={evaluators}, gate={{'must_pass': 'tier=smoke'}}")
+    quiz.plain_pytest(WRONG="7")
+    one = results(quiz)[7]
+    assert (one.example.inputs, one.trials[0].outputs) == ({"subtest": "twice 7", "tier": "full"}, "no idea")
+    assert [one.mean(key) for key in ("passed", "length", "contains")] == [0, 7, 1]
+    assert quiz.metric("latency")["n"] == 40
+    assert "FAILED test_it.py::test_sums - " in quiz.plain_pytest(WRONG="2", code=1).stdout
+    loop(quiz, marker="gate={'must_pass': 'tier=smoky'}")
+    assert "no example matches must_pass 'tier=smoky'" in quiz.plain_pytest(code=1).stdout
+
+
+def test_in_a_parametrized_test_a_failed_subtest_is_the_cases_miss(quiz):
+    source = """
+@pytest.mark.parametrize("n", NUMBERS)
+def test_sum(n, request):
+    subtests, reply = request.getfixturevalue("subtests"), answer({"n": n})
+    with subtests.test("is right"):
+        assert reply == str(2 * n)
+    with subtests.test("is text"):
+        assert isinstance(reply, str)
+"""
+    loop(quiz, source)
+    quiz.plain_pytest(*TAG, WRONG="0-3")
+    assert (quiz.suite["tagged"], quiz.metric("passed")["mean"]) == ("baseline", 0.9)
+    assert "subtest [is right]: assert 'no idea' ==" in quiz.plain_pytest(WRONG="0-12", code=1).stdout
+
+
+EARLY = """
+def test_sums(subtests):
+    for n in NUMBERS:
+        reply = answer({{"n": n}})
+        if reply == "no idea":
+            {way_out}
+        with subtests.test(n=n):
+            assert reply == str(2 * n)
+"""
+
+
+@pytest.mark.parametrize("way_out", ["return", "break", "continue", "assert False", "pytest.skip()", "1 / 0"])
+def test_a_subtest_that_is_not_reached_is_no_pass(quiz, way_out):
+    loop(quiz, EARLY.format(way_out=way_out))
+    quiz.plain_pytest(*TAG)
+    for wrong in ("30-39", "0-39"):
+        quiz.plain_pytest(WRONG=wrong, code=1)
+        assert sum(one.mean("passed") == 1 for one in results(quiz) if "#" in one.example.id) == int(
+            wrong[:-3]
+        )
+
+
+def test_a_loop_over_what_the_app_returned_cannot_shrink_unseen(quiz):
+    source = """
+def test_sums(subtests):
+    known = [n for n in NUMBERS if answer({"n": n}) != "no idea"]
+    for n in known:
+        with subtests.test(n=n):
+            assert n >= 0
+"""
+    loop(quiz, source)
+    quiz.plain_pytest(*TAG)
+    assert "If you removed or renamed it, accept this run" in quiz.plain_pytest(WRONG="0-9", code=1).stdout
+    quiz.workspace.cli("accept")
+    quiz.plain_pytest(WRONG="0-9")
+    assert (pairing(quiz), quiz.metric("passed")["mean"]) == ((30, 0, 10), 1)
+
+
+def test_a_subtest_that_left_a_plain_loops_list_is_removed(quiz):
+    loop(quiz)
+    quiz.plain_pytest(*TAG)
+    quiz.plain_pytest(COUNT="30")
+    assert pairing(quiz) == (30, 0, 10)
+
+
+def test_an_assert_outside_the_subtests_makes_the_test_a_case_too(quiz):
+    loop(quiz, LOOP + "    assert answer({'n': 50}) == '100'", "repeats='auto'")
+    quiz.plain_pytest(*TAG)
+    assert quiz.suite["example_count"] == 41
+    quiz.plain_pytest(WRONG="50", code=1)
+
+
+def test_a_subtest_in_a_teardown_is_left_to_pytest(quiz):
+    fixture = "@pytest.fixture(autouse=True)\ndef after(subtests):\n yield\n with subtests.test(): assert 0"
+    loop(quiz, fixture + LOOP)
+    quiz.plain_pytest(*TAG, code=1)
+    assert quiz.suite["tagged"] is None
+
+
+@pytest.mark.parametrize(("marker", "options"), [("retries=1", ()), ("", ("--reruns=1",))])
+def test_a_second_try_mends_a_subtests_error_and_keeps_anothers_miss(quiz, marker, options):
+    source = """
+tries = []
+
+def test_sums(subtests):
+    tries.append(1)
+    for n in range(4):
+        with subtests.test(n=n):
+            assert n != 1 or len(tries) > 1
+            if n == 2 and len(tries) <= int(os.environ["DROPS"]):
+                raise ConnectionError
+"""
+    loop(quiz, source, marker)
+    quiz.plain_pytest(*options, plugins=["pytest_rerunfailures"], DROPS="1")
+    assert [one.mean("passed") for one in results(quiz)] == [1, 0, 1, 1]
+    quiz.plain_pytest(*options, plugins=["pytest_rerunfailures"], DROPS="2", code=1)
+    assert [one.mean("passed") for one in results(quiz)] == [1, 0, None, 1]
+
+
+def test_subtests_in_a_resume_a_retry_and_shards(quiz):
+    other = "def test_other():\n    assert answer({'n': 50}) == '100'"
+    loop(quiz, LOOP + "    assert True\n" + other)
+    quiz.plain_pytest(INTERRUPT="50", code=2)
+    quiz.plain_pytest("--potato-resume", *TAG)
+    assert (quiz.calls(), quiz.suite["example_count"], quiz.suite["tagged"]) == ({50: 1}, 42, "baseline")
+
+    quiz.plain_pytest(RAISE="3", code=1)
+    quiz.plain_pytest("--potato-retry-errors")
+    assert (quiz.calls(), pairing(quiz)) == (dict.fromkeys(range(40), 1), (42, 0, 0))
+
+    for shard in ("1/2", "2/2"):
+        quiz.plain_pytest("--potato-shard", shard, WRONG="0-9")
+    quiz.workspace.cli("experiment", "merge", "--report", "report.json", code=1)
+    assert (pairing(quiz), quiz.metric("passed")["worse"]) == ((42, 0, 0), 10)
