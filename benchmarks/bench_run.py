@@ -1,6 +1,6 @@
 """Whole commands, timed in turns against what they are compared with. Exits 1 if a target is missed.
 
-Give names to run only some: idle, pytest, run, concurrency, scale.
+Give names to run only some: idle, pytest, functions, run, concurrency, scale.
 """
 
 import os
@@ -121,6 +121,17 @@ def pytest(folder):
     print(f"  beside a per-test hook: {ours[0]:.2f} s against {empty[0]:.2f} s, {ours[0] / empty[0]:.2f}x")
 
 
+def functions(folder):
+    """One function for each scenario. The tests do next to nothing, which is the hardest case."""
+    tests = "".join(f"def test_{n}():\n    assert answer({{'n': {n}}})\n\n" for n in range(2000))
+    marker = "pytestmark = pytest.mark.potato_suite(name='agent')"
+    for name, mark in (("marked", marker), ("plain", "")):
+        (folder / f"{name}.py").write_text(f"import pytest\nfrom app import answer\n{mark}\n\n{tests}")
+    measure(folder, [*WITH_PLUGIN, "marked.py", "--potato-tag", "baseline"])
+    ours, plain = in_turns(folder, [[*WITH_PLUGIN, f"{name}.py"] for name in ("marked", "plain")], turns=15)
+    yield check("2,000 test functions, marked / not marked", ours[0], plain[0], 1.5)
+
+
 def run(folder):
     add_suite(folder, "bench", 3000)
     (folder / "theirs.py").write_text(PYDANTIC_EVALS)
@@ -154,7 +165,9 @@ def scale(folder):
 
 
 def main():
-    benchmarks = {function.__name__: function for function in (idle, pytest, run, concurrency, scale)}
+    benchmarks = {
+        function.__name__: function for function in (idle, pytest, functions, run, concurrency, scale)
+    }
     met = []
     for name in sys.argv[1:] or benchmarks:
         with tempfile.TemporaryDirectory() as path:

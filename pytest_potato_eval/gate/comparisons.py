@@ -13,11 +13,14 @@ from pytest_potato_eval import stats
 from pytest_potato_eval.datasets.selection import fold
 from pytest_potato_eval.gate.metric_scores import REFERENCE_LABELS, MetricScores
 from pytest_potato_eval.gate.pairing import (
+    DUST,
     Baseline,
     Entry,
+    gain,
     like_for_like,
     line_up,
     mean_of,
+    pairs_of,
     second_reading,
 )
 from pytest_potato_eval.gate.scores import Cell, Row, stands_for_others, with_copies
@@ -41,8 +44,8 @@ class NewExamples(MetricScores):
 
     others: Sequence[tuple[Row, list[float]]] = ()
     """The baseline's examples, with its scores."""
-    run_mean: float = 0.0
-    """The mean of all the run's examples, new or not."""
+    whole_drop: float = 0.0
+    """By how much the run's figure, with these examples, is worse than the baseline's."""
 
     @functools.cached_property
     def _old_means(self) -> list[float]:
@@ -57,7 +60,15 @@ class NewExamples(MetricScores):
         return mean_of(self._old_means), self.mean
 
     def read_the_second_way(self) -> MetricScores:
-        return self
+        again = self.second.scores if self.second else {}
+        others = [
+            (
+                row,
+                [score + again[row.id] - statistics.fmean(own) for score in own] if row.id in again else own,
+            )
+            for row, own in self.others
+        ]
+        return dataclasses.replace(self, others=others)
 
     @functools.cached_property
     def series(self) -> stats.Series:
@@ -98,7 +109,7 @@ def line_up_all(
                 continue
             whole = MetricScores(metric, policy, baseline, entries, in_rounds=experiment.max_repeats > 0)
             if baseline:
-                former = _former(experiment, rows, metric, baseline)
+                former = _former(experiment, uncut, metric, baseline)
                 entries = like_for_like(uncut, metric, baseline)
                 second = second_reading(entries, metric, baseline)
                 whole = dataclasses.replace(
@@ -128,44 +139,74 @@ def is_at_its_worst(experiment: Experiment, rows: Sequence[Row]) -> bool:
 
 
 def _former(
-    experiment: Experiment, rows: Sequence[Row], metric: MetricSpec, baseline: Baseline
+    experiment: Experiment, entries: Sequence[Entry], metric: MetricSpec, baseline: Baseline
 ) -> list[Entry]:
     """The examples that were replaced may have been the ones that passed, so they count too.
 
-    A partial run cannot tell a removed example from one that it left out. Nor can a changed evaluator's old
-    scores be used.
+    A partial run cannot tell a removed example from one that it left out. A changed evaluator scores only
+    the paired examples again, so the others' stored scores are moved by as much as those were.
     """
-    new = {row.id for row in rows if not baseline.row_for(row)}
-    if not (new and baseline.experiment.change_of(metric).keeps_stored_scores):
+    new = {entry.row.id for entry in entries if not baseline.row_for(entry.row)}
+    if not new:
         return []
-    is_whole = len(rows) >= experiment.planned_count
-    gone = baseline.chosen - {row.id for row in rows} if is_whole else set()
-    old = [row for name, row in sorted(baseline.rows.items()) if name in new or name in gone]
-    return line_up(old, metric, experiment.policy, None)
+    is_whole = len(entries) >= experiment.planned_count
+    gone = baseline.chosen - {entry.row.id for entry in entries} if is_whole else set()
+    stored = line_up([row for _, row in sorted(baseline.rows.items())], metric, experiment.policy, None)
+    former = [entry for entry in stored if entry.row.id in new or entry.row.id in gone]
+    if baseline.experiment.change_of(metric).keeps_stored_scores:
+        return former
+    again = {pair.entry.row.id: pair.before for pair in pairs_of(entries)}
+    shifts = [again[e.row.id] - e.after for e in stored if e.row.id in again and e.after is not None]
+    shift = mean_of(shifts)
+    return [] if shift is None else [e._replace(new_scores=[s + shift for s in e.new_scores]) for e in former]
 
 
 def _new_examples(scores: MetricScores) -> Iterator[NewExamples]:
     """A longer question takes more tokens, which is no fault, so measures are left out.
 
-    A whole-run metric goes by each example's own score.
+    A whole-run metric goes by the own score of each example that can move it.
     """
     metric, baseline = scores.metric, scores.baseline
     if not baseline or baseline.method.new_examples == "ignore" or metric.evaluator in MEASURES:
         return
-    entries = [entry for entry in scores.entries if entry.before is None and entry.after is not None]
-    if entries and scores.pairs:
-        yield NewExamples(
-            dataclasses.replace(metric, aggregate="mean", label=None),
-            scores.policy,
-            baseline,
-            entries,
-            f"{scores.slice}, {NEW_EXAMPLES}" if scores.slice else NEW_EXAMPLES,
-            others=[
-                *((pair.entry.row, pair.entry.old_scores) for pair in scores.pairs),
-                *((entry.row, entry.new_scores) for entry in scores.former if entry.new_scores),
-            ],
-            run_mean=statistics.fmean(scores.scores),
-        )
+    entries = [
+        e for e in scores.entries if e.before is None and e.after is not None and _moves(metric, e.new)
+    ]
+    others = [
+        (pair.entry.row, pair.entry.old_scores) for pair in scores.pairs if _moves(metric, pair.entry.old)
+    ]
+    if not (entries and others):
+        return
+    others += ((e.row, e.new_scores) for e in scores.former if e.new_scores and _moves(metric, e.new))
+    before = statistics.fmean(statistics.fmean(own) for _, own in others)
+    drop, is_higher_better = gain(metric, before - statistics.fmean(scores.scores)), metric.higher_is_better
+    if not scores.is_mean:
+        (then, now), whole = scores.paired_means, scores.mean
+        drop = 0.0 if then is None or whole is None else gain(metric, then - whole)
+        if ":" in metric.aggregate and now is not None and whole is not None and abs(whole - now) > DUST:
+            # Only its effect on the figure shows which way a user's function counts a score.
+            rise = statistics.fmean(e.after or 0 for e in entries) - statistics.fmean(
+                p.after for p in scores.pairs
+            )
+            is_higher_better = (rise > 0) == (gain(metric, whole - now) > 0)
+    yield NewExamples(
+        dataclasses.replace(metric, aggregate="mean", label=None, higher_is_better=is_higher_better),
+        scores.policy,
+        baseline,
+        entries,
+        f"{scores.slice}, {NEW_EXAMPLES}" if scores.slice else NEW_EXAMPLES,
+        second=scores.second,
+        others=others,
+        whole_drop=drop,
+    )
+
+
+def _moves(metric: MetricSpec, cell: Cell | None) -> bool:
+    """One label's recall rests on its references, its precision on its predictions, and its F1 on both."""
+    if metric.label is None or not (cell and cell.tallies):
+        return True
+    places = {"recall": (0,), "precision": (1,)}.get(metric.aggregate, (0, 1))
+    return any(tally[place] == metric.label for tally in cell.tallies for place in places)
 
 
 def _of_turns(scores: MetricScores) -> MetricScores | None:

@@ -63,7 +63,7 @@ def decide(
         experiment=experiment,
         comparisons=tuple(_comparison(experiment, rows, baseline, lined_up) for baseline in baselines),
         metrics=with_evidence(metrics, lined_up, candidate),
-        problems=(*experiment.problems, *_problems(experiment, rows, metrics)),
+        problems=(*experiment.problems, *_problems(experiment, rows, metrics, baselines)),
         notes=notes,
         calls=sum(row.repeats for row in rows),
     )
@@ -330,7 +330,12 @@ def _shard_verdict(experiment: Experiment, rows: Sequence[Row]) -> Verdict:
     return Verdict(experiment=experiment, problems=tuple(problems), calls=sum(row.repeats for row in rows))
 
 
-def _problems(experiment: Experiment, rows: Sequence[Row], metrics: Sequence[MetricVerdict]) -> Iterator[str]:
+def _problems(
+    experiment: Experiment,
+    rows: Sequence[Row],
+    metrics: Sequence[MetricVerdict],
+    baselines: Sequence[Baseline],
+) -> Iterator[str]:
     if any(not metric.passed for metric in metrics):
         return
     if experiment.stopped_early:
@@ -340,7 +345,7 @@ def _problems(experiment: Experiment, rows: Sequence[Row], metrics: Sequence[Met
     if not any(cell.values for row in rows for key, cell in row.cells.items() if key in keys):
         yield "no example was scored, so nothing was checked"
     else:
-        yield from MUST_PASS.unscored(rows, experiment.metrics)
+        yield from MUST_PASS.unscored(rows, experiment.metrics, baselines)
 
 
 def _figures(

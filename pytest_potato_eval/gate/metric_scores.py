@@ -33,8 +33,9 @@ from pytest_potato_eval.gate.whole_run_metrics import (
     statistic_of,
 )
 from pytest_potato_eval.records import MEASURES, EvaluatorChange, GatePolicy, MetricSpec
-from pytest_potato_eval.stats.whole_run import AggregateError, PairedRounds, UsersFunction
+from pytest_potato_eval.stats.whole_run import AggregateError, PairedRounds, Percentile, UsersFunction
 
+_LEAST_TAIL = 0.25  # In examples.
 REFERENCE_LABELS = "reference labels only"
 """The name of the row that gates a macro average without its stray labels."""
 
@@ -219,7 +220,7 @@ class MetricScores:
             series = dataclasses.replace(series, noise=list(map(_noise, pairs, *zip(*draws, strict=True))))
         if self.method.resample == BOOTSTRAP or (whole_run and series.of_examples):
             return series
-        if whole_run and is_users:  # Its figure for each round is one draw.
+        if whole_run and (is_users or self._has_no_tail(whole_run)):  # Its figure for each round is one draw.
             old_rounds, new_rounds = (min(len(own[side]) for own in draws) for side in (0, 1))
             then, now = (
                 [whole_run.statistic.of(data) for data in rounds]
@@ -228,6 +229,12 @@ class MetricScores:
             return dataclasses.replace(series, draws=[stats.Unit(then, now)])
         shared = [pair.entry.shares_draws for pair in pairs]
         return dataclasses.replace(series, draws=_units(draws, shared, series.unit_numbers().tolist()))
+
+    def _has_no_tail(self, whole_run: PairedRounds) -> bool:
+        """Whether so few draws lie beyond a percentile that no shuffle of them could be significant."""
+        statistic = whole_run.statistic
+        tail = min(statistic.share, 1 - statistic.share) if isinstance(statistic, Percentile) else 1.0
+        return min(self.repeats) > 1 and tail * len(self.pairs) < _LEAST_TAIL
 
     @property
     def scale(self) -> float:

@@ -16,7 +16,7 @@ from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.gate.comparisons import NewExamples
 from pytest_potato_eval.gate.method import REPEATS
 from pytest_potato_eval.gate.metric_scores import MetricScores
-from pytest_potato_eval.gate.pairing import DUST, Entry, gain, min_effect
+from pytest_potato_eval.gate.pairing import DUST, Baseline, Entry, gain, min_effect
 from pytest_potato_eval.gate.scores import Row, cell_of
 from pytest_potato_eval.gate.verdicts import NEW_EXAMPLES, MetricVerdict, Outcome, Verdict, Violation
 from pytest_potato_eval.gate.whole_run_metrics import labels_in
@@ -133,13 +133,21 @@ class NewExamplesPass(Rule):
 
     def check(self, findings: Findings) -> str | None:
         scores = findings.scores
-        rows = [e.row for e in scores.entries if e.errors or any(map(scores.metric.misses, e.new.values))]
+        assert scores.baseline
+        new = (e for e in scores.entries if scores.slice or not scores.baseline.row_for(e.row))
+        rows = [e.row for e in new if e.errors or any(map(scores.metric.misses, e.new.values))]
         if not rows or scores.metric.pass_at is None:
             return None
         return f"{plural(len(rows), 'new example')} did not pass ({_ids(rows)}). {_IF_HARD}"
 
     def applies_to(self, scores: MetricScores) -> bool:
-        return scores.slice == NEW_EXAMPLES and scores.method.new_examples == "must_pass"
+        """The row of new examples may lack some: it needs pairs, and goes by a metric's one label."""
+        metric = scores.metric
+        is_alone = (
+            not scores.slice and (metric.label or not scores.pairs) and metric.evaluator not in MEASURES
+        )
+        is_asked = scores.baseline is not None and scores.method.new_examples == "must_pass"
+        return is_asked and (is_alone or scores.slice == NEW_EXAMPLES)
 
     def prepare(self, policy: GatePolicy, metrics: Sequence[MetricSpec], repeats: int) -> GatePolicy:
         if policy.new_examples == "must_pass" and not _with_misses(metrics):
@@ -159,8 +167,7 @@ class EnoughEvidence(Rule):
         drop, least = -gain(scores.metric, change.delta), min_effect(scores.metric, scores.policy)
         large = max(LARGE_DROP * findings.verdict.scale, least) + DUST
         if isinstance(scores, NewExamples):
-            whole = gain(scores.metric, (findings.verdict.baseline_mean or 0) - scores.run_mean)
-            if min(drop, whole) <= large:
+            if min(drop, whole := scores.whole_drop) <= large:
                 return None
             size = self._size([entry.row for entry in scores.entries], scores)
             return (
@@ -283,7 +290,8 @@ class Comparable(Rule):
             why = f" ({scores.obstacle})" if scores.obstacle else ""
             return f"the baseline has no scores from it{why}, and no other gated metric was compared"
         return self._changed(scores) or (
-            f"only {len(scores.pairs):,} of {count:,} examples have a score in both runs; half must have"
+            f"only {len(scores.pairs):,} of {scores.applicable:,} examples have a score in both runs; "
+            "half must have"
         )
 
     def _changed(self, scores: MetricScores) -> str | None:
@@ -500,9 +508,12 @@ class MustPass(Rule):
             )
         return dataclasses.replace(policy, must_pass_may_miss=repeats - needed)
 
-    def unscored(self, rows: Sequence[Row], metrics: Sequence[MetricSpec]) -> Iterator[str]:
+    def unscored(
+        self, rows: Sequence[Row], metrics: Sequence[MetricSpec], baselines: Sequence[Baseline]
+    ) -> Iterator[str]:
         """An example has not passed if every metric that could fail it was run and gave no score."""
-        checks, required = _with_misses(metrics), (row for row in rows if row.must_pass)
+        checks, asking = _with_misses(metrics), [b for b in baselines if b.method.new_examples == "must_pass"]
+        required = (row for row in rows if row.must_pass or not all(b.row_for(row) for b in asking))
         if found := [r for r in required if all((c := cell_of(r.cells, m)) and not c.values for m in checks)]:
             yield f"{plural(len(found), 'must_pass example')} got no score: {_ids(found)}"
 
@@ -565,6 +576,7 @@ class KnownScale(Rule):
         policy = scores.policy
         used = {
             "must_pass": policy.must_pass,
+            "new_examples: must_pass": policy.new_examples == "must_pass",
             "max_broken": policy.max_broken is not None,
             "strict mode": policy.strict,
         }
@@ -597,6 +609,13 @@ RULES = (
     Strict(),
     KnownScale(),
 )
+
+
+def prepared(policy: GatePolicy, metrics: Sequence[MetricSpec], repeats: int) -> GatePolicy:
+    """The policy as every rule prepares it for a run. Raises if some rule would have nothing to check."""
+    for rule in RULES:
+        policy = rule.prepare(policy, metrics, repeats)
+    return policy
 
 
 def violations(findings: Findings, *, of_shard: bool = False) -> list[Violation]:

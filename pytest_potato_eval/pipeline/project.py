@@ -13,7 +13,7 @@ from pytest_potato_eval.config import FILE_NAME, Config, load_config
 from pytest_potato_eval.config.loading import base_name, project_folder
 from pytest_potato_eval.datasets import DATASET_SUFFIXES, parse_ref
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
-from pytest_potato_eval.gate.rules import RULES
+from pytest_potato_eval.gate.rules import prepared
 from pytest_potato_eval.llm import ModelSettings
 from pytest_potato_eval.pipeline.options import RunOptions
 from pytest_potato_eval.runner.suite import Suite, build_suite
@@ -134,10 +134,8 @@ def make_suite(
     suite = dataclasses.replace(
         options.apply(suite), prices=project.config.section("prices"), recordings=recordings
     )
-    policy, specs = suite.policy, [metric.spec for metric in suite.metrics]
     try:
-        for rule in RULES:
-            policy = rule.prepare(policy, specs, suite.most_repeats)
+        policy = prepared(suite.policy, [metric.spec for metric in suite.metrics], suite.most_repeats)
     except PotatoEvalError as error:
         raise PotatoEvalError(f"suite {name!r}: {error}") from None
     return dataclasses.replace(suite, policy=policy)

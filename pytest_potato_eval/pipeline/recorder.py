@@ -21,6 +21,7 @@ from pytest_potato_eval.pipeline.schedule import Plan, Reuse, Schedule
 from pytest_potato_eval.pipeline.subtest_cases import cases_of, subtests_in
 from pytest_potato_eval.pipeline.suite_examples import check_gate_names
 from pytest_potato_eval.records import WRITTEN_BY, ExampleResult, Experiment, spending_of
+from pytest_potato_eval.records.experiments import COMMAND
 from pytest_potato_eval.runner.journal import Spool
 from pytest_potato_eval.runner.provenance import FileHashes, LoadedModules
 from pytest_potato_eval.runner.work import Trials, Work
@@ -126,8 +127,11 @@ class Recorder:
         for recorder in recorders:
             recorder.stop()
         runs = [(one.schedule.ending(), one.schedule.rows, one._baselines) for one in recorders]
+        # A resume goes on with the command that was interrupted, some of whose runs are saved already.
+        saved = (one._earlier.finished.provenance for one in recorders if one._earlier.finished)
+        command = next(({COMMAND: found[COMMAND]} for found in saved if COMMAND in found), {})
         for recorder, ending in zip(recorders, sharing_the_rate(runs), strict=True):
-            yield recorder._finish(ending)
+            yield recorder._finish(dataclasses.replace(ending, provenance={**ending.provenance, **command}))
 
     def _finish(self, ending: Experiment) -> Verdict:
         plan, problems = self.plan, (*self._problems, *ending.problems)

@@ -226,7 +226,8 @@ class Experiment:
         """Whether the code of a test that both runs have was edited."""
         now, then = self.provenance.get(TESTS, {}), earlier.provenance.get(TESTS, {})
         if now and then:
-            return any(not {*now[name]} <= {*then[name]} for name in now.keys() & then.keys())
+            both = (({*now[name]}, {*then[name]}) for name in now.keys() & then.keys())
+            return any(new - old and old - new for new, old in both)  # Files may have tests of one name.
         code = earlier.provenance.get("test")
         is_among_them = code and any(code.startswith(tuple(hashes)) for hashes in now.values())
         return code != self.provenance.get("test") and not is_among_them

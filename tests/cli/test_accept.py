@@ -276,6 +276,20 @@ def test_no_names_means_the_suites_of_the_last_command(quiz, workers):
     assert tagged_suites(quiz) == {"a", "b"}
 
 
+def test_a_resume_goes_on_with_the_command_that_was_interrupted(quiz):
+    quiz.add_dataset("more", examples(5, start=50))
+    suite = {"target": "app:answer", "evaluators": ["exact_match"]}
+    quiz.workspace.write(
+        "potato.yaml", yaml.safe_dump({"suites": {"quiz": suite, "more": suite}}, sort_keys=False)
+    )
+    commit_all(quiz)
+    quiz.workspace.pytest("potato.yaml", code=2, env={"INTERRUPT": "52"})
+    quiz.workspace.pytest("potato.yaml", "--potato-resume")
+    quiz.workspace.cli("accept")
+    assert quiz.tagged(suite="quiz")
+    assert quiz.tagged(suite="more")
+
+
 def test_one_refusal_changes_nothing_and_gives_the_command_for_the_rest(quiz):
     configure_suites(quiz, {"a": {}, "b": {}})
     quiz.plain_pytest("potato.yaml", "--deselect", "potato.yaml::b[q001][exact_match]")

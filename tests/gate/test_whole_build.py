@@ -489,3 +489,103 @@ def test_suites_with_older_baselines_each_keep_the_whole_rate(cases):
     cases.make_the_baselines_old()
     cases.run("5,6", WRONG_A="0,1,2,3,18,19", code=1)
     assert [suite["passed"] for suite in cases.suites] == [False, True, True]
+
+
+GROWING = """
+import os
+import pytest
+
+ADDED = int(os.environ["COUNT"]) - 50
+ROWS = [{{"id": f"q{{n}}", "inputs": n, "reference_outputs": {reference}}} for n in range(50 + ADDED)]
+
+
+def given(outputs):
+    return outputs
+
+
+def allowed(outputs):
+    with open("test_it.py"):
+        return outputs == "a"
+
+
+@pytest.mark.potato_suite(dataset=ROWS, **{{"evaluators": [{evaluator}], **dict(SETTINGS)}})
+def test_case(example):
+    n = example.inputs
+    return {answer}
+"""
+MUST = {"gate": {"new_examples": "must_pass"}}
+
+
+def growing(evaluator, answer, reference="'a'"):
+    return GROWING.format(evaluator=evaluator, answer=answer, reference=reference)
+
+
+@pytest.mark.parametrize(
+    ("source", "says"),
+    [
+        (growing("given", "1 if n < 50 else None"), "2 must_pass examples got no score"),
+        (growing("given", "{'old': 1} if n < 50 else {'new': 0}"), "2 new examples did not pass"),
+    ],
+    ids=["no score", "a check of their own"],
+)
+def test_new_examples_that_must_pass_cannot_slip_by(cases, source, says):
+    cases.baseline(50, source=source, **MUST)
+    assert says in cases.run(count=52, code=1)
+
+
+def test_new_examples_that_must_pass_need_to_know_what_passes(cases):
+    cases.workspace.write("test_it.py", growing("given", "1 + n % 5").replace("SETTINGS", f"**{MUST}"))
+    assert "new_examples: must_pass cannot tell a miss" in cases.run(count=50, code=1)
+    cases.workspace.write("scores.csv", "example,toxic\na,1\nb,0\n")
+    options = [
+        "--suite",
+        "t",
+        "--score",
+        "toxic",
+        "--lower-is-better",
+        "toxic",
+        "--new-examples",
+        "must_pass",
+    ]
+    assert (
+        "needs a gated metric"
+        in cases.workspace.cli("experiment", "import", "scores.csv", *options, code=4).text
+    )
+
+
+def test_one_labels_recall_goes_by_that_labels_new_examples(cases):
+    recall, reference = "{'name': 'recall', 'params': {'label': 'a'}}", "'a' if n < 5 or n >= 85 else 'b'"
+    cases.baseline(50, source=growing(recall, "'a' if n < 10 else 'b' if n < 50 else 'c'", reference))
+    cases.run(count=85)
+    cases.run(count=90, code=1)
+
+
+@pytest.mark.parametrize(("answer", "code"), [("n >= 15 and n < 50", 1), ("n >= 15", 0)])
+def test_new_examples_count_the_way_that_a_users_aggregate_does(cases, answer, code):
+    cases.workspace.write("rates.py", "def errors(scores):\n    return 1 - sum(scores) / len(scores)")
+    metric = "{'name': given, 'aggregate': 'rates:errors', 'higher_is_better': False}"
+    cases.baseline(50, source=growing(metric, answer))
+    cases.run(count=80, code=code)
+
+
+def test_new_examples_are_set_against_both_readings_of_the_baseline(cases):
+    cases.baseline(50, source=growing("allowed", "['a', 'A' if n < 50 else 'b'][n % 2]"))
+    file = cases.workspace.path / "test_it.py"
+    file.write_text(file.read_text().replace('outputs == "a"', 'outputs.lower() == "a"'))
+    assert "leaves the result unclear" in cases.run(count=80, code=1)
+
+
+def test_replaced_examples_still_count_after_an_evaluator_changes(cases):
+    metric = "{'name': 'exact_match', 'params': {'case_sensitive': 'EDIT' in os.environ}}"
+    cases.baseline(
+        50,
+        source=growing(metric, "'a' if n < 25 else 'b'", "'c' if n < 22 and 'EDIT' in os.environ else 'a'"),
+    )
+    cases.run(EDIT="1", code=1)
+
+
+def test_repeats_show_a_rise_in_the_percentile_of_a_tiny_suite(cases):
+    tokens = "1000 * (1 + n) * float(os.environ.get('X', 1)) + __import__('random').random()"
+    answer = f"__import__('pytest_potato_eval').TargetResult('a', tokens={tokens})"
+    cases.baseline(3, source=growing("{'name': 'tokens', 'aggregate': 'p95'}", answer), repeats="auto")
+    cases.run(X="1.8", code=1)

@@ -219,7 +219,7 @@ def test_a_skipped_suite_of_several_tests_is_named(quiz):
     skip = "pytestmark = [pytestmark, pytest.mark.skipif('SKIP' in os.environ, reason='no key')]"
     write(quiz, "test_a.py", skip, functions(range(5)), functions([5], marks="@pytest.mark.skip\n"))
     quiz.plain_pytest(*TAG)
-    quiz.plain_pytest(SKIP="1")
+    quiz.plain_pytest(SKIP="1", code=4)
     assert [one["name"] for one in quiz.report["not_run"]] == ["agent"]
     assert "not run" not in quiz.workspace.pytest("-k", "test_5").stdout
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.gate import Baseline, ExperimentResults, Verdict
+from pytest_potato_eval.gate.rules import prepared
 from pytest_potato_eval.gate.scores import to_row
 from pytest_potato_eval.jsonvalues import digest, to_json_value
 from pytest_potato_eval.masking import masked
@@ -61,7 +62,7 @@ def import_run(
         dataset_version=digest(sorted((r.example.id, r.example.fingerprint()) for r in results))[:12],
         created_at=now(),
         metrics=metrics,
-        policy=policy,
+        policy=prepared(policy, metrics, repeats),
         baselines=resolve_baselines(store, suite, options.baselines, options.tag),
         repeats=repeats,
         planned_count=len(results),
