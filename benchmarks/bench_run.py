@@ -123,6 +123,7 @@ def pytest(folder):
 
 def functions(folder):
     """One function for each scenario. The tests do next to nothing, which is the hardest case."""
+    (folder / "potato.yaml").unlink()
     tests = "".join(f"def test_{n}():\n    assert answer({{'n': {n}}})\n\n" for n in range(2000))
     marker = "pytestmark = pytest.mark.potato_suite(name='agent')"
     for name, mark in (("marked", marker), ("plain", "")):

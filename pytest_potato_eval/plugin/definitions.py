@@ -81,10 +81,12 @@ class Slot(NamedTuple):
 def is_ordinary(test: pytest.Function) -> bool:
     """Whether the test's own items are its examples, because its markers ask for no others."""
     settings = settings_of(test)
-    evaluators = settings.get("evaluators", [PASSED])
     if isinstance(test.parent, SuiteFile) or "dataset" in settings:
         return False
-    return isinstance(evaluators, list | tuple) and any(map(is_passed, evaluators))
+    evaluators = settings.get("evaluators")
+    return "evaluators" not in settings or (
+        isinstance(evaluators, list | tuple) and any(map(is_passed, evaluators))
+    )
 
 
 def markers_of(test: pytest.Function) -> list[tuple[Any, pytest.Mark]]:

@@ -89,9 +89,13 @@ def has_conditional_skip(item: pytest.Item) -> bool:
 
 def _unittest_flag(item: pytest.Item, name: str) -> Any:
     """What one of unittest's decorators left on the test or its class, or None."""
-    owners = (getattr(item, "function", None), getattr(item, "cls", None))
-    flags = (getattr(owner, f"__unittest_{name}__", None) for owner in owners)
-    return next((flag for flag in flags if flag is not None), None)
+    name = f"__unittest_{name}__"
+    flag = getattr(getattr(item, "obj", None), name, None)
+    return (
+        getattr(item.parent.obj, name, None)
+        if flag is None and isinstance(item.parent, pytest.Class)
+        else flag
+    )
 
 
 def is_unittest(item: pytest.Item) -> bool:
@@ -169,7 +173,8 @@ def tear_down_for(item: Any) -> None:
 def reruns_of(item: pytest.Item) -> int:
     """How often the item may be run again, by its `flaky` marker or by --reruns."""
     plugin: Any = sys.modules.get(_RERUNS)
-    return int(plugin.get_reruns_count(item) or 0) if item.config.pluginmanager.is_registered(plugin) else 0
+    is_active = plugin and item.config.pluginmanager.is_registered(plugin)
+    return int(plugin.get_reruns_count(item) or 0) if is_active else 0
 
 
 def delay_before_rerun(item: pytest.Item, error: BaseException) -> float | None:

@@ -7,10 +7,13 @@ test is a suite of its own, and the others form one for their class or module.
 from __future__ import annotations
 
 import dataclasses
-import os
+import functools
+import inspect
+import linecache
+import types
 from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import pytest
@@ -43,7 +46,7 @@ from pytest_potato_eval.plugin.definitions import (
 )
 from pytest_potato_eval.plugin.invocation import Invocation
 from pytest_potato_eval.plugin.subtests import may_have_subtests
-from pytest_potato_eval.plugin.uncollected import uncollected
+from pytest_potato_eval.plugin.uncollected import uncollected, within_project
 from pytest_potato_eval.records import CASES, TESTS
 from pytest_potato_eval.runner.suite import Suite, source_digest
 from pytest_potato_eval.text import id_part
@@ -61,14 +64,14 @@ def define_ordinary(config: pytest.Config, invocation: Invocation) -> Iterator[s
     """Give each marked item that has no slot yet one, or its suite's mistake. Yields the suites' names."""
     homes: dict[_Home, list[MarkedTest]] = {}
     twins: dict[tuple[Path, str], list[pytest.Function]] = {}  # pytest may collect a module twice.
+    file_of = functools.cache(functools.partial(within_project, root=invocation.project.config.root))
     for items in _marked_functions(config.stash.get(COLLECTED, {})):
         first = items[0]
         is_new = (first.path, first.nodeid) not in twins
         for item in items:
             twins.setdefault((item.path, item.nodeid), []).append(item)
         if is_new:
-            file = PurePath(os.path.relpath(first.path, invocation.project.config.root)).as_posix()
-            test = MarkedTest(name_of_test(first), file, items)
+            test = MarkedTest(name_of_test(first), file_of(first.path), items)
             homes.setdefault(_home_of(test, invocation), []).append(test)
     for home, tests in homes.items():
         slots: list[tuple[pytest.Function, Slot | Exception]]
@@ -133,7 +136,7 @@ def _define(
     )
     if key := suite.policy.cluster_by:
         cases = [case._replace(example=with_cluster(case.example, key)) for case in cases]
-    code = [source_digest(test.items[0].function) for test in tests]
+    code = [_code_digest(test.items[0]) for test in tests]
     suite = dataclasses.replace(
         _for_fixed_answers(suite, cases),
         examples=[case.example for case in cases],
@@ -155,6 +158,19 @@ def _define(
         provenance=provenance,
         uncollected=missing,
     )
+
+
+def _code_digest(item: pytest.Function) -> str:
+    """A hash of the test's source. Finding where it ends by its code is much faster than by `inspect`."""
+
+    def last_line(code: types.CodeType) -> int:
+        inner = (last_line(one) for one in code.co_consts if isinstance(one, types.CodeType))
+        return max(code.co_firstlineno, *(line or 0 for _, _, line in code.co_lines()), *inner)
+
+    code = getattr(inspect.unwrap(item.function), "__code__", None)
+    if code is None or internals.parameters(item):  # A parametrized test's baseline may hold this very hash.
+        return source_digest(item.function)
+    return digest(linecache.getlines(code.co_filename)[code.co_firstlineno - 1 : last_line(code)])
 
 
 def _check_settings_agree(tests: Sequence[MarkedTest], name: str, root: Path) -> None:
@@ -180,4 +196,4 @@ def _for_fixed_answers(suite: Suite, cases: Sequence[Case]) -> Suite:
 def files_of(definition: Definition, root: Path) -> dict[str, int]:
     """How many cases each of the suite's files has."""
     paths = Counter(case.item.path for case in definition.cases.values())
-    return {PurePath(os.path.relpath(path, root)).as_posix(): count for path, count in paths.items()}
+    return {within_project(path, root): count for path, count in paths.items()}

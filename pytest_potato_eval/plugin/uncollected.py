@@ -50,7 +50,12 @@ def uncollected(
         for path in _test_files(config, root):
             if path not in opened and path not in found and not any(map(path.is_relative_to, skipped)):
                 found |= {file: 0 for file, text in arguments.sources_under(path) if _joins(text, *spellings)}
-    return {PurePath(os.path.relpath(path, root)).as_posix(): found[path] for path in sorted(found)}
+    return {within_project(path, root): found[path] for path in sorted(found)}
+
+
+def within_project(path: Path, root: Path) -> str:
+    """The path as a run records it, the same in every checkout."""
+    return PurePath(os.path.relpath(path, root)).as_posix()
 
 
 def _unopened_classes(config: pytest.Config) -> list[pytest.Class]:
