@@ -16,6 +16,7 @@ from pytest_potato_eval.pipeline.project import Project, make_suite, merge_setti
 from pytest_potato_eval.pipeline.running import SuiteRun
 from pytest_potato_eval.reports.report_files import Outlets
 from pytest_potato_eval.reports.terminal import progress
+from pytest_potato_eval.runner.given_examples import has_evaluators
 from pytest_potato_eval.runner.suite import as_texts, check_python_settings
 
 
@@ -45,9 +46,10 @@ def run_suite(
         resume: Continue an unfinished run, reusing its results.
         report: The .json, .md or .html files to write.
         **settings: A suite's settings as in potato.yaml, such as `dataset`, `target` and `evaluators`.
-            Objects may be given in place of names. If potato.yaml has a suite called `name`, these override
-            its settings key by key, inside `gate` too. Any other pytest option is accepted as well, named
-            without `--potato-`.
+            Objects may be given in place of names, and `dataset` may be a list of examples, or a
+            pydantic-evals `Dataset`. If potato.yaml has a suite called `name`, these override its settings
+            key by key, inside `gate` too. Any other pytest option is accepted as well, named without
+            `--potato-`.
     """
     arguments = {**locals(), **settings}
     # Some options share their name with a suite's setting. They are taken as settings here.
@@ -69,7 +71,11 @@ def run_suite(
             f"{name!r} has a matrix, and run_suite returns one verdict. "
             f"Name one combination: {', '.join(combinations)}."
         )
-    if name not in configured and "evaluators" not in settings:
+    if (
+        name not in configured
+        and "evaluators" not in settings
+        and not has_evaluators(settings.get("dataset"))
+    ):
         raise NotFoundError(f"{project.config.path} has no suite {name!r}.{did_you_mean(name, configured)}")
     settings = merge_settings([configured.get(name, {}), settings])
     source = f"run_suite({name!r})"

@@ -1,6 +1,7 @@
 """The first release's reading of a dataset file, and keeping to it where the store depends on it.
 
-That reading has mistakes. Baselines hold its examples, so what it gives must never change.
+That reading has mistakes. Baselines hold its examples, so what it gives must never change. The second release
+read pydantic-evals' files in the same way.
 """
 
 from __future__ import annotations
@@ -61,6 +62,9 @@ class _EarlierLayout(RowLayout):
 class _EarlierReader(FileReader):
     layout, list_keys, packed_columns = _EarlierLayout, LIST_KEYS, ()
 
+    def settings(self, imported: Imported) -> bool:
+        return False
+
     def unpack(self, row: dict[str, Any]) -> tuple[Iterable[dict[str, Any]], list[dict[str, Any]]]:
         return (row,), []
 
@@ -77,9 +81,7 @@ def read_for_suite(store: Store, path: Path, suite: str, dataset: str, refs: Seq
     """
 
     def runs() -> Iterator[Experiment]:
-        for ref in refs:
-            with contextlib.suppress(PotatoEvalError):  # Planning reports one that is missing or damaged.
-                yield store.experiments.tagged(suite, ref) or store.experiments.get(ref)
+        yield from _named_runs(store, suite, refs)
         yield from _stored_runs(store, lambda run: run.suite == suite)
         yield from _stored_runs(store, lambda run: run.dataset == dataset)  # It may have been renamed.
 
@@ -90,6 +92,22 @@ def read_for_suite(store: Store, path: Path, suite: str, dataset: str, refs: Seq
         "set `reading: current` on the suite. Then record a new baseline with --potato-baseline none "
         f"--potato-tag {refs[-1]} (potato-eval run: --baseline none --tag {refs[-1]})",
     )
+
+
+def read_as_compared(store: Store, path: Path, suite: str, refs: Sequence[str]) -> Imported:
+    """Read a pydantic-evals file under `reading: current`, which gave its cases no names before 0.2.0."""
+    readings = _Readings(path, None, {})
+    return readings.choose(
+        readings.used_by(store, _named_runs(store, suite, refs)),
+        "as an earlier release read it, to match the baseline",
+        "record a new baseline with --potato-baseline none",
+    )
+
+
+def _named_runs(store: Store, suite: str, refs: Sequence[str]) -> Iterator[Experiment]:
+    for ref in refs:
+        with contextlib.suppress(PotatoEvalError):  # Planning reports one that is missing or damaged.
+            yield store.experiments.tagged(suite, ref) or store.experiments.get(ref)
 
 
 def read_for_import(
@@ -145,6 +163,11 @@ class _Readings:
         The file may have been edited since. If none of its rows is stored, the fields' types decide.
         """
         stored = list(stored)
+        if self.earlier and isinstance(self.current, Imported) and self.current.has_cases:
+            ids = {example.id for example in stored}
+            old, new = (sum(example.id in ids for example in self.examples(one)) for one in READINGS)
+            if old != new:
+                return EARLIER if old > new else CURRENT
         for key in (_content, _form) if self.earlier else ():
             held = set(map(key, stored)) - {None}
             old, new = (sum(key(example) in held for example in self.examples(one)) for one in READINGS)

@@ -21,9 +21,17 @@ from pytest_potato_eval.datasets.columns import (
     names_answer,
     set_field,
 )
+from pytest_potato_eval.datasets.pydantic_cases import CaseFile
 from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.files import shape
-from pytest_potato_eval.files.rows import FORMAT_BY_SUFFIX, LIST_KEYS, TABLE_FORMATS, format_of, read_rows
+from pytest_potato_eval.files.rows import (
+    FORMAT_BY_SUFFIX,
+    LIST_KEYS,
+    TABLE_FORMATS,
+    format_of,
+    read_document,
+    read_rows,
+)
 from pytest_potato_eval.files.tables import column_key
 from pytest_potato_eval.jsonvalues import digest
 from pytest_potato_eval.records import Example
@@ -36,8 +44,10 @@ _ANSWER_LIKE = ("label", "solution", "output", "finalresponse", "finalanswer")
 _VERSION_FILE = re.compile(r"v\d{4,}\.jsonl")
 _STORED_COLUMNS = shape.FIELDS - {"split_assigned"}
 _LEAK_SAMPLE = 1000
+_HAS_SETTINGS = r"""(defaultTest|tests|cases|scenarios)["']?\s*:"""
 
 Rows = Iterable[tuple[int, dict[str, Any]]]
+_Build = Callable[[Any, int], Iterable[dict[str, Any]]]
 
 
 @dataclass
@@ -54,6 +64,8 @@ class Imported:
     """What every run on the file must be told, and not only its import."""
     reading: str | None = None
     """One of `READINGS`, or None if the examples come from no file."""
+    has_cases: bool = False
+    """Whether the file is pydantic-evals', whose cases every release before 0.2.0 gave generated ids."""
 
     def leak_warnings(self) -> list[str]:
         """A warning, if the inputs of some example appear to give its answer away."""
@@ -109,57 +121,114 @@ class FileReader:
     ) -> None:
         self._source, self._overrides, self._options = str(path), overrides or Overrides(), dict(options)
         self._remedy = ", or import with --reference COLUMN" if overrides else ""
-        format = options.get("format") or format_of(path)
-        self._is_table = format in TABLE_FORMATS
+        self._is_table = (options.get("format") or format_of(path)) in TABLE_FORMATS
         # Only its name tells a store's version from an export, in which a bare `test` is a chosen split.
         self._is_version = _VERSION_FILE.fullmatch(Path(path).name)
         self._paths = [name for name in self._overrides.columns() if "." in name]
-        self._defaults = functools.cache(
-            lambda: promptfoo.default_test(path, format, options.get("encoding"))
-        )
+        self._defaults: dict[str, Any] = {}
+        self._cases: CaseFile | None = None
         self._layouts: dict[tuple[str, ...], RowLayout] = {}
         self._is_reference: dict[str, bool] = {}
-        self._untranslated: dict[str, list[int]] = defaultdict(list)
+        self._problems: list[str] = []
+        """What the row being read holds that will not be run."""
+        self._places: dict[str, list[tuple[str, int]]] = defaultdict(list)
 
     def read(self) -> Imported:
         source, imported = self._source, Imported(reading=CURRENT)
         known = [*KNOWN_COLUMNS, *self._overrides.columns()]
         note, join = imported.notes.append, self._options.pop("join", None)
-        columns = [*known, *self.packed_columns]
-        rows: Rows = read_rows(source, columns=columns, note=note, list_keys=self.list_keys, **self._options)
+        read = functools.partial(
+            read_rows, columns=[*known, *self.packed_columns], note=note, list_keys=self.list_keys
+        )
+        try:
+            config = self.settings(imported)
+        except shape.ShapeError as error:
+            raise PotatoEvalError(f"{source}: {error}.") from None
+        rows: Rows = read(source, **self._options, as_row=_as_entry if config else None)
         if join:
             others = read_rows(join, columns=known, note=note, encoding=self._options.get("encoding"))
             ids = self._overrides.id or ("id", "question_id", "example_id")
             rows = _joined(rows, source, others, str(join), ids, note)
-        _collect(rows, self._build, imported, f"{source}, line")
+        files = self._test_files(rows, read) if config else [(source, rows)]
+        _collect(
+            ((f"{name}, line", own, functools.partial(self._build, name)) for name, own in files), imported
+        )
         if not imported.examples:
             raise PotatoEvalError(f"{source} holds no examples.")
-        imported.warnings += [
-            warning(
-                f"promptfoo's {name.removeprefix(promptfoo.UNTRANSLATED)} assertion is not translated "
-                f"and is never run ({source}, line {some(list(map(str, lines)))}). example_checks reports an "
-                f"error there, until you rewrite it or register an evaluator named {name}."
-            )
-            for name, lines in self._untranslated.items()
-        ]
+        for problem, places in self._places.items():
+            file, lines = places[0][0], [str(line) for name, line in places if name == places[0][0]]
+            elsewhere = ", and other files" if len(lines) < len(places) else ""
+            imported.warnings.append(warning(f"{problem} ({file}, line {some(lines)}{elsewhere})."))
         pairs = ((c, ".".join(to)) for layout in self._layouts.values() for c, to in layout.targets.items())
         imported.mapping = list(dict.fromkeys(pairs))
         _check_named_columns(self._overrides, [column for column, _ in imported.mapping], source)
         return imported
 
+    def settings(self, imported: Imported) -> bool:
+        """Take what the file has beside its rows. Returns whether it names other files of tests."""
+        source, encoding = self._source, self._options.get("encoding")
+        document = functools.partial(
+            read_document, source, format=self._options.get("format"), encoding=encoding
+        )
+        try:
+            config = document(having=_HAS_SETTINGS)
+        except PotatoEvalError as error:
+            document(having="defaultTest")  # Its assertions must not be lost, so this raises again.
+            config = {}
+            imported.warnings.append(
+                warning(f"only the file's rows were read, and none of its settings: {error}")
+            )
+        self._defaults = promptfoo.default_test(config, Path(source), encoding)
+        if config.get("scenarios") and config.keys() & {"prompts", "providers", "tests"}:
+            if "tests" not in config:
+                raise shape.ShapeError("promptfoo's scenarios are not read. Write their tests under `tests`")
+            imported.warnings.append(warning(f"the scenarios in {source} are not read, so none is run."))
+        cases = CaseFile(config, source)
+        self._cases, imported.has_cases = cases if cases.fits else None, cases.fits
+        imported.warnings += cases.warnings
+        return promptfoo.names_files(config)
+
+    def _test_files(self, entries: Rows, read: Callable[..., Rows]) -> Iterator[tuple[str, Rows]]:
+        """A config's own tests, and those of each file that it names."""
+        for line, entry in entries:
+            # Where `tests` is not a list, the whole config is the one entry.
+            if (name := promptfoo.path_in(entry.get("tests", entry))) is None:
+                yield self._source, [(line, entry)]
+                continue
+            name, _, sheet = name.partition("#") if ".xlsx#" in name else (name, "", "")
+            try:
+                paths = promptfoo.files_named(name, Path(self._source), "tests")
+            except shape.ShapeError as error:
+                raise PotatoEvalError(f"{self._source}: {error}.") from None
+            for path in paths:
+                yield str(path), read(path, encoding=self._options.get("encoding"), sheet=sheet or None)
+
     def unpack(self, row: dict[str, Any]) -> tuple[Iterable[dict[str, Any]], list[dict[str, Any]]]:
         """A row of a known format as one plain row for each example, and the checks that they share."""
+        checks: list[dict[str, Any]] = []
         if self._is_version and row.keys() == _STORED_COLUMNS:
             row = {**row, "split_assigned": False}
-        if ("vars" in row or "assert" in row) and self._defaults():
-            row = promptfoo.with_defaults(row, self._defaults())
-        checks = promptfoo.checks_of(row) if promptfoo.has_assertions(tuple(row)) else []
+        if self._defaults and ("vars" in row or "assert" in row):
+            row = promptfoo.with_defaults(row, self._defaults)
+        if self._cases:
+            flags = self._overrides
+            row, checks = self._cases.unpack(row, not (flags.id or flags.inputs or flags.reference_outputs))
+        elif promptfoo.has_assertions(tuple(row)):
+            checks, self._problems = promptfoo.checks_of(row)
+        if "vars" in row:
+            self._problems += promptfoo.not_applied(row)
         row = _lifted(row, self._paths)
         is_packed = not self._overrides.inputs and benchmarks.may_need_unpacking(tuple(row))
         return benchmarks.unpack(row) if is_packed else (row,), checks
 
-    def _build(self, row: dict[str, Any], line: int) -> Iterator[dict[str, Any]]:
+    def _build(self, source: str, row: dict[str, Any], line: int) -> Iterator[dict[str, Any]]:
+        if source != self._source:
+            row = promptfoo.as_test(row, format_of(source) in TABLE_FORMATS)
         parts, checks = self.unpack(row)
+        if self._problems:
+            for problem in dict.fromkeys(self._problems):
+                self._places[problem].append((source, line))
+            self._problems = []
         for part in parts:
             if (layout := self._layouts.get(columns := tuple(part))) is None:
                 try:
@@ -169,9 +238,13 @@ class FileReader:
                     raise shape.ShapeError(f"{doubt}{self._remedy}") from None
                 self._layouts[columns] = layout
             fields = layout.fields(part, line)
-            for name in _add_checks(fields, checks) if checks else ():
-                self._untranslated[name].append(line)
+            if checks:
+                _add_checks(fields, checks)
             yield fields
+
+
+def _as_entry(item: Any) -> Any:
+    return {"path": item} if isinstance(item, str) else item
 
 
 def examples_from_json(objects: Any) -> list[Example]:
@@ -179,37 +252,34 @@ def examples_from_json(objects: Any) -> list[Example]:
     if not isinstance(objects, list):
         raise PotatoEvalError("Expected a list of examples.")
     imported = Imported()
-    _collect(enumerate(objects, 1), lambda row, _: [shape.checked_example(row)], imported, "Example")
+    _collect([("Example", enumerate(objects, 1), lambda row, _: [shape.checked_example(row)])], imported)
     return imported.examples
 
 
-def _collect(
-    rows: Iterable[tuple[int, Any]],
-    build: Callable[[Any, int], Iterable[dict[str, Any]]],
-    into: Imported,
-    place: str,
-) -> None:
+def _collect(parts: Iterable[tuple[str, Rows, _Build]], into: Imported) -> None:
+    """Each part has the words that go before a row's number in an error, its rows, and how to build them."""
     examples = into.examples
-    lines: dict[str, int] = {}
-    for line, row in rows:
-        try:
-            for fields in build(row, line):
-                if (name := fields["id"]) is None:
-                    fields["id"] = shape.made_id(fields["inputs"], fields["reference_outputs"])
-                    into.unnamed.append(len(examples))
-                elif name in lines:
-                    unit = place.rpartition(" ")[2].lower()
-                    raise shape.ShapeError(f"duplicate id {name!r}, first used at {unit} {lines[name]}")
-                else:
-                    lines[name] = line
-                examples.append(Example(**fields))
-        except shape.ShapeError as error:
-            raise PotatoEvalError(f"{place} {line}: {error}.") from None
-    _number_duplicate_ids(examples, into.unnamed, lines)
+    used: dict[str, tuple[str, int]] = {}
+    for place, rows, build in parts:
+        for line, row in rows:
+            try:
+                for fields in build(row, line):
+                    if (name := fields["id"]) is None:
+                        fields["id"] = shape.made_id(fields["inputs"], fields["reference_outputs"])
+                        into.unnamed.append(len(examples))
+                    elif name in used:
+                        first, number = used[name]
+                        first = first.rpartition(" ")[2].lower() if first == place else first
+                        raise shape.ShapeError(f"duplicate id {name!r}, first used at {first} {number}")
+                    else:
+                        used[name] = place, line
+                    examples.append(Example(**fields))
+            except shape.ShapeError as error:
+                raise PotatoEvalError(f"{place} {line}: {error}.") from None
+    _number_duplicate_ids(examples, into.unnamed, used)
 
 
-def _add_checks(fields: dict[str, Any], checks: list[dict[str, Any]]) -> set[str]:
-    """Give an example its translated assertions, and return the names of those that were not translated."""
+def _add_checks(fields: dict[str, Any], checks: list[dict[str, Any]]) -> None:
     fields["metadata"] = dict(fields["metadata"])  # YAML aliases let rows share one object.
     set_field(fields, ("metadata", "checks"), checks, "assert")
     equal = [
@@ -217,7 +287,6 @@ def _add_checks(fields: dict[str, Any], checks: list[dict[str, Any]]) -> set[str
     ]
     if fields["reference_outputs"] is None and len(equal) == 1:
         fields["reference_outputs"] = equal[0]
-    return {check["name"] for check in checks if check["name"].startswith(promptfoo.UNTRANSLATED)}
 
 
 def _check_references(targets: dict[str, FieldPath], is_reference: dict[str, bool]) -> None:

@@ -1,26 +1,30 @@
-"""Translating promptfoo's assertions into the checks that `example_checks` runs.
+"""promptfoo's tests: the files that a config names, its `defaultTest`, and each test's checks.
 
-An assertion with no faithful translation becomes a check named `promptfoo_TYPE`. No such evaluator is built
-in, so the example is an error until the user rewrites the assertion or registers an evaluator of that name.
+An assertion that is not simply one built-in on the output is stored as a check named `promptfoo_TYPE`, which
+baselines hold. `example_checks` gives it to a registered evaluator of that name, or else translates it.
 """
 
 from __future__ import annotations
 
 import functools
-import os
+import glob
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Any
 
-from pytest_potato_eval.datasets.columns import PROMPTFOO_EXPECTED
-from pytest_potato_eval.files.decoding import read_text
-from pytest_potato_eval.files.jsonrows import json_items
+from pytest_potato_eval.datasets import cells
+from pytest_potato_eval.datasets.columns import PROMPTFOO_EXPECTED, PROMPTFOO_METADATA, has_inputs
+from pytest_potato_eval.files.promptfoo_assertions import (
+    PREFIX,
+    UNDERSTOOD,
+    CheckEntry,
+    Untranslatable,
+    check_for,
+)
+from pytest_potato_eval.files.rows import FORMAT_BY_SUFFIX, read_document
 from pytest_potato_eval.files.shape import ShapeError
-from pytest_potato_eval.text import as_text, one_line
-
-UNTRANSLATED = "promptfoo_"
-
-CheckEntry = dict[str, Any]
+from pytest_potato_eval.text import one_line
 
 # In a cell, text that does not start with one of these types is a value that the output must equal.
 _CELL = re.compile(
@@ -33,22 +37,93 @@ _CELL = re.compile(
     re.DOTALL,
 )
 _OLD_NAMES = {"grade": "llm-rubric", "fn": "javascript", "eval": "javascript"}
-_VARIABLE = re.compile(r"\{\{\s*(\w+)\s*\}\}")
-_NOT_LITERAL = re.compile(r"\{\{|\{%|^(file://|package:)")
-_UNDERSTOOD = {"type", "value", "threshold", "weight", "metric", "description"}
 
 
-def default_test(path: str | os.PathLike[str], format: str, encoding: str | None) -> dict[str, Any]:
-    """The `defaultTest` of a promptfoo config, whose variables and assertions belong to every test."""
-    if format not in ("yaml", "json") or "defaultTest" not in (text := read_text(path, encoding=encoding)):
-        return {}
-    from pytest_potato_eval.files.yaml import parse_yaml_items
+def names_files(config: dict[str, Any]) -> bool:
+    """Whether a document is a config that keeps tests elsewhere, and not a row with a column `tests`."""
+    tests = config.get("tests")
+    return any(map(path_in, tests if isinstance(tests, list) else [tests])) and not has_inputs([*config])
 
-    _, document = next(iter((parse_yaml_items if format == "yaml" else json_items)(text, str(path), ())))
-    found = document.get("defaultTest") or {}
-    if not isinstance(found, dict):
-        raise ShapeError("defaultTest names another file, which is not read. Write its assertions here")
+
+def path_in(entry: Any) -> str | None:
+    """The path, if an entry of `tests` is not itself a test."""
+    if isinstance(entry, dict) and entry.keys() <= {"path", "config"}:
+        entry = entry.get("path")
+    return entry.removeprefix("file://") if isinstance(entry, str) else None
+
+
+def places_named(path: Path) -> list[Path]:
+    """The files, and for a glob the folders, that the config at `path` takes tests or defaults from."""
+    config = read_document(path, having="tests|defaultTest")
+    tests = config["tests"] if names_files(config) else []
+    names = map(path_in, [config.get("defaultTest"), *(tests if isinstance(tests, list) else [tests])])
+    return [path.parent / re.sub(r"[^/]*[*?[].*|(?<=\.xlsx)#.*", "", name) for name in names if name]
+
+
+def files_named(name: str, config: Path, key: str) -> list[Path]:
+    """The files that a path, a folder or a glob names, beside the config."""
+    if "://" in name:
+        raise ShapeError(f"{key} names {one_line(name, 80)}, which is not fetched. Save it as a file")
+    if re.search(r"\.(py|[cm]?[jt]s)(:\w+)?$", name):
+        raise ShapeError(f"{key} names the script {name}, which is not run. Save its tests as JSONL or YAML")
+    path = config.parent / name
+    pattern = f"{glob.escape(name)}/*" if path.is_dir() else glob.escape(name) if path.is_file() else name
+    matches = glob.glob(pattern, root_dir=config.parent, recursive=True)  # noqa: PTH207  It may be absolute.
+    found = [config.parent / match for match in sorted(matches)]
+    found = [path for path in found if path.is_file() and not path.samefile(config)]
+    if not found:
+        raise ShapeError(f"{key} names {name}, and no file matches that in {config.parent.absolute()}")
+    if others := [path for path in found if path.suffix.lower() not in FORMAT_BY_SUFFIX]:
+        raise ShapeError(f"{key} names {others[0]}, which is not one of {', '.join(FORMAT_BY_SUFFIX)}")
     return found
+
+
+def default_test(config: dict[str, Any], path: Path, encoding: str | None) -> dict[str, Any]:
+    """The `defaultTest` of a config, whose variables and assertions belong to every test."""
+    found = config.get("defaultTest")
+    if found and isinstance(found, str):
+        file, *others = files_named(found.removeprefix("file://"), path, "defaultTest")
+        if others or not (found := read_document(file, encoding=encoding)):
+            raise ShapeError(f"defaultTest must name one YAML or JSON file of one object, not {file}")
+    default = _mapping({"defaultTest": found}, "defaultTest")
+    try:
+        with_defaults({}, default)
+    except ShapeError as error:
+        raise ShapeError(f"in defaultTest, {error}") from None
+    return default
+
+
+def as_test(row: dict[str, Any], is_table: bool) -> dict[str, Any]:
+    """A row of a file that a config names. In a table, every column without a `__` is a variable."""
+    if not is_table:
+        return {"assert": [], **row}
+    variables, metadata = {}, dict[str, Any]()
+    for column, cell in row.items():
+        if not column.startswith("__"):
+            variables[column] = cell
+        elif not cell.strip() or PROMPTFOO_EXPECTED.fullmatch(column):
+            continue
+        elif column.startswith("__config"):
+            raise ShapeError(
+                f"the column {column} is not read. Put a threshold in the cell, as in latency(500)"
+            )
+        elif match := PROMPTFOO_METADATA.fullmatch(column):
+            metadata[match[1]] = cells.promptfoo_list(cell, "", 0) if match[2] else cell.strip()
+        else:
+            metadata[column.removeprefix("__")] = cell
+    return {"vars": variables, "assert": _in_cells(row), "metadata": metadata}
+
+
+def not_applied(test: dict[str, Any]) -> Iterator[str]:
+    """What promptfoo would do to a test's variables, and is not done here."""
+    options, variables = test.get("options"), test["vars"]
+    if isinstance(options, dict) and options.get("transformVars"):
+        yield "promptfoo's transformVars is not run, so the target gets the variables as they are written"
+    for name, value in variables.items() if isinstance(variables, dict) else [("vars", variables)]:
+        if isinstance(value, str) and value.startswith("file://"):
+            yield f"the file that {name!r} names is not read, so the target gets its path"
+        elif value and isinstance(value, list) and isinstance(value[0], str):
+            yield f"the list in {name!r} is not made into a test for each item, so the target gets all of it"
 
 
 def with_defaults(row: dict[str, Any], default: dict[str, Any]) -> dict[str, Any]:
@@ -62,18 +137,31 @@ def has_assertions(columns: tuple[str, ...]) -> bool:
     return "assert" in columns or any(map(PROMPTFOO_EXPECTED.fullmatch, columns))
 
 
-def checks_of(row: dict[str, Any]) -> list[CheckEntry]:
-    """The checks for a row's `__expected` cells and its `assert` list."""
-    cells = [
-        str(cell) for name, cell in row.items() if PROMPTFOO_EXPECTED.fullmatch(name) and cell is not None
-    ]
-    assertions = [_from_cell(cell) for cell in cells if cell.strip()]
+def checks_of(row: dict[str, Any]) -> tuple[list[CheckEntry], list[str]]:
+    """The checks for a row's `__expected` cells and its `assert` list, and why any cannot be run."""
+    assertions = _in_cells(row)
     if "vars" in row or not isinstance(row.get("assert"), str):  # Elsewhere, `assert` may be a line of code.
         assertions += _listed(row)
     options = _mapping(row, "options") if "vars" in row else {}
-    is_transformed = "transform" in options or "postprocess" in options
-    variables = _mapping(row, "vars") or row
-    return [check for one in assertions for check in _checks(one, variables, is_transformed)]
+    variables, checks, problems = _mapping(row, "vars") or row, [], []
+    for assertion in _flattened(assertions):
+        name = PREFIX + re.sub(r"\W", "_", str(assertion.get("type", "assertion")))
+        checks.append({"name": name, "params": {"assertion": assertion}})
+        try:
+            check = check_for(assertion, variables, options)
+        except Untranslatable as cause:
+            problems.append(f"{cause} is not translated, so example_checks needs an evaluator named {name}")
+        else:
+            if "transform" not in check and check["name"] not in ("latency", "cost"):
+                checks[-1] = check
+    return checks, problems
+
+
+def _in_cells(row: dict[str, Any]) -> list[dict[str, Any]]:
+    found = (
+        str(cell) for name, cell in row.items() if PROMPTFOO_EXPECTED.fullmatch(name) and cell is not None
+    )
+    return [_from_cell(cell) for cell in found if cell.strip()]
 
 
 def _mapping(test: dict[str, Any], key: str) -> dict[str, Any]:
@@ -100,63 +188,11 @@ def _from_cell(cell: str) -> dict[str, Any]:
     return {**assertion, "threshold": float(match["threshold"])} if match["threshold"] else assertion
 
 
-def _checks(assertion: Any, variables: dict[str, Any], is_transformed: bool) -> Iterator[CheckEntry]:
-    if not isinstance(assertion, dict):
-        assertion = {"value": assertion}
-    kind = str(assertion.get("type", "assertion"))
-    if kind == "assert-set" and _listed(assertion) and assertion.keys() <= {"assert", *_UNDERSTOOD}:
-        for member in assertion["assert"]:
-            yield from _checks(member, variables, is_transformed)
-        return
-    check = None
-    if assertion.keys() <= _UNDERSTOOD and not is_transformed:
-        value = _filled(assertion.get("value"), variables)
-        parts = value if isinstance(value, list) else [value]
-        if not any(_NOT_LITERAL.search(as_text(part)) for part in parts):
-            check = _translate(kind.removeprefix("not-"), value, assertion.get("threshold"))
-    if check is None:
-        yield {"name": UNTRANSLATED + re.sub(r"\W", "_", kind), "params": {"assertion": assertion}}
-    else:
-        yield {**check, "negate": True} if kind.startswith("not-") else check
-
-
-def _filled(value: Any, variables: dict[str, Any]) -> Any:
-    """Fill in each plain `{{name}}`. Any other template stays, and then the assertion is not translated."""
-
-    def fill(match: re.Match[str]) -> str:
-        found = variables.get(match[1])
-        return str(found) if type(found) in (str, int) and not _NOT_LITERAL.search(str(found)) else match[0]
-
-    if isinstance(value, list):
-        return [_filled(item, variables) for item in value]
-    return _VARIABLE.sub(fill, value) if isinstance(value, str) else value
-
-
-def _translate(kind: str, value: Any, threshold: Any) -> CheckEntry | None:
-    if kind == "is-json" and value is None:
-        return {"name": "json_valid"}
-    if kind == "is-json" and isinstance(value, dict):
-        return {"name": "json_schema_match", "params": {"schema": value}}
-    if kind == "equals" and value is not None:
-        return {"name": "exact_match", "params": {"strip": False}, "reference": value}
-    parts = value if isinstance(value, list) else [value]
-    is_list = kind.endswith(("-any", "-all"))
-    if is_list != isinstance(value, list) or not parts:
-        return None
-    if not all(type(part) in (str, int, float) and str(part).strip() for part in parts):
-        return None
-    texts = list(map(str, parts))
-    case = {"case_sensitive": False} if kind.startswith("icontains") else {}
-    if kind in ("contains", "icontains"):
-        return {"name": "contains", "params": {"substring": texts[0], **case}}
-    if kind in ("contains-any", "icontains-any"):
-        return {"name": "contains", "params": case, "reference": {"any_of": texts}}
-    if kind == "llm-rubric" and threshold is None:
-        return {"name": "llm_judge", "params": {"criterion": texts[0], "use_reference": False}}
-    if kind == "llm-rubric" and type(threshold) in (int, float) and threshold > 0:
-        params = {"criterion": texts[0], "use_reference": False, "continuous": True}
-        return {"name": "llm_judge", "params": params, "pass_at": float(threshold)}
-    every = r"(?s)\A" + "".join(f"(?=.*{re.escape(text)})" for text in texts)
-    patterns = {"regex": texts[0], "starts-with": rf"\A{re.escape(texts[0])}"}
-    pattern = every if kind in ("contains-all", "icontains-all") else patterns.get(kind)
-    return {"name": "regex_match", "params": {"pattern": pattern, **case}} if pattern else None
+def _flattened(assertions: Iterable[Any]) -> Iterator[dict[str, Any]]:
+    for one in assertions:
+        if not isinstance(one, dict):
+            yield {"value": one}
+        elif one.get("type") == "assert-set" and _listed(one) and one.keys() <= {"assert", *UNDERSTOOD}:
+            yield from _flattened(one["assert"])
+        else:
+            yield one

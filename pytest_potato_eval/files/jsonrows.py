@@ -78,6 +78,16 @@ def json_items(text: str, source: str, keys: tuple[str, ...]) -> Iterator[tuple[
     cursor.expect_end()
 
 
+def json_object(text: str, source: str) -> dict[str, Any]:
+    """The document if it is one object, or else {}. Its lists are read as `json_items` reads them."""
+    cursor, found = _Cursor(text, source), {}
+    for _ in cursor.members("{", "}") if cursor.peek() == "{" else ():
+        key = cursor.value()
+        cursor.expect(":")
+        found[str(key)] = [item for _, item in cursor.items()] if cursor.peek() == "[" else cursor.value()
+    return {} if cursor.peek() else found
+
+
 def _wrapped_items(cursor: _Cursor, keys: tuple[str, ...]) -> list[tuple[int, Any]] | None:
     found = None
     for _ in cursor.members("{", "}"):

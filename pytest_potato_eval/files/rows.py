@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.files.decoding import read_text
-from pytest_potato_eval.files.jsonrows import json_items, jsonl_items
+from pytest_potato_eval.files.jsonrows import json_items, json_object, jsonl_items
 from pytest_potato_eval.files.tables import NO_HEADER, column_key, table_rows
 from pytest_potato_eval.text import one_line
 
@@ -50,12 +51,14 @@ def read_rows(
     no_header: bool = False,
     list_keys: tuple[str, ...] = LIST_KEYS,
     note: Callable[[str], None] = lambda message: None,
+    as_row: Callable[[Any], Any] | None = None,
 ) -> Iterator[tuple[int, dict[str, Any]]]:
     """Yield `(line, row)`. A table's cells are all text, "" when empty; a sheet's line is its row number.
 
     `columns` are the names that the caller knows, in any case or spacing. They help to find a table's
     header and delimiter, and restrict nothing: match a row's keys to them with `tables.column_key`.
     `note` is told of each line that is skipped although it holds text, such as a title.
+    `as_row` is applied to each item of a JSON or YAML list, which then need not be an object.
     """
     source, format = str(path), format or format_of(path)
     known = {column_key(name) for name in columns}
@@ -80,7 +83,23 @@ def read_rows(
         usual = "," if format == "csv" else "\t"
         records = delimited_records(text, source, delimiter=delimiter, usual=usual, known=known)
         return table_rows(records, source, known=known, header_line=header_line, note=note)
-    return _objects(_items(text, source, format, list_keys), source)
+    items = _items(text, source, format, list_keys)
+    return _objects(((line, as_row(item)) for line, item in items) if as_row else items, source)
+
+
+def read_document(
+    path: str | os.PathLike[str], *, format: str | None = None, encoding: str | None = None, having: str = ""
+) -> dict[str, Any]:
+    """The object that a JSON or YAML file is. It is {} for any other file, or one that lacks `having`."""
+    format = format or format_of(path)
+    if format not in ("json", "yaml") or not re.search(having, text := read_text(path, encoding=encoding)):
+        return {}
+    if format == "json":
+        return json_object(text, str(path))
+    from pytest_potato_eval.files.yaml import parse_yaml
+
+    is_list = re.match(r"(?:#.*\n|\s)*(?:\[|- )", text)
+    return found if not is_list and isinstance(found := parse_yaml(text, str(path)), dict) else {}
 
 
 def _items(text: str, source: str, format: str, keys: tuple[str, ...]) -> Iterable[tuple[int, Any]]:

@@ -122,6 +122,8 @@ class _Gate:
         try:
             base = self._base
             self._checkout.extract_datasets(base, changes.dataset_files(base), self._job.folder / "base")
+            if named := changes.files_of_tests(base):
+                self._checkout.extract_datasets(base, named, self._job.folder / "base")
             found = changes.review(base, self._project, (self._project if self._in_artifact else base).store)
         except (PotatoEvalError, OSError) as error:
             self._notices.add("warning", f"Changes to settings and datasets could not be listed: {error}")

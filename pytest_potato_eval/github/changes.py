@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pytest_potato_eval.datasets import Changes, diff
+from pytest_potato_eval.datasets import Changes, diff, promptfoo
 from pytest_potato_eval.datasets.example_files import read_dataset
 from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.pipeline.project import Project, configured_datasets, is_file
@@ -120,6 +120,12 @@ def _file_examples(path: Path) -> list[Example]:
         from pytest_potato_eval.compat.readings import read_earlier
 
         return read_earlier(path).examples
+
+
+def files_of_tests(project: Project) -> list[str]:
+    """Where the suites' files, if they are promptfoo configs, keep their tests."""
+    files = (project.config.root / name for name in dataset_files(project))
+    return [str(place) for file in files if file.is_file() for place in promptfoo.places_named(file)]
 
 
 def dataset_files(project: Project) -> list[str]:

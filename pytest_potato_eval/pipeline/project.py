@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path, PurePath
 from typing import Any
@@ -16,6 +16,7 @@ from pytest_potato_eval.errors import PotatoEvalError, did_you_mean
 from pytest_potato_eval.gate.rules import RULES
 from pytest_potato_eval.llm import ModelSettings
 from pytest_potato_eval.pipeline.options import RunOptions
+from pytest_potato_eval.records import Experiment
 from pytest_potato_eval.runner.suite import Suite, build_suite
 from pytest_potato_eval.store import Store
 
@@ -46,8 +47,12 @@ class Project:
 
     @functools.cached_property
     def has_earlier_runs(self) -> bool:
+        return self.has_run(lambda run: run.may_be_earlier)
+
+    def has_run(self, is_wanted: Callable[[Experiment], bool]) -> bool:
+        """Whether the store has such a run, or may have."""
         try:
-            return any(run.may_be_earlier for run in self.store.experiments.list())
+            return any(map(is_wanted, self.store.experiments.list()))
         except (PotatoEvalError, OSError):  # Damage is left to the commands that need that run.
             return True
 

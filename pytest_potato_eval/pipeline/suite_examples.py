@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -17,7 +18,7 @@ from pytest_potato_eval.pipeline.project import Project, is_file, names_of
 from pytest_potato_eval.records import INLINE, Example
 from pytest_potato_eval.records.experiments import CURRENT, READING
 from pytest_potato_eval.runner.suite import Suite
-from pytest_potato_eval.text import some
+from pytest_potato_eval.text import plural, some, warning
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,11 +53,12 @@ def select_examples(project: Project, suite: Suite, options: RunOptions) -> Sele
             raise PotatoEvalError(f"no example matches {' and '.join(asked)}.")
         if suite.target is None and not any("outputs" in example.metadata for example in examples):
             raise PotatoEvalError("the suite has no `target`, and no example has recorded outputs to score.")
+        _refuse_unrunnable(project, suite, examples, version, loaded.warnings)
     except PotatoEvalError as error:
         raise PotatoEvalError(f"suite {suite.name!r} on {dataset}@{version}: {error}") from None
     whole = digest([[example.id, example.inputs, example.reference_outputs] for example in examples])
     leaks = loaded.leak_warnings() if loaded.reading and not suite.conversation else []
-    notes = [*loaded.warnings, *leaks, *_spelling_notes(suite, examples)]
+    notes = [*loaded.warnings, *leaks, *_unrun_checks(suite, examples), *_spelling_notes(suite, examples)]
     if options.shard:
         index, count = options.shard
         examples = [example for example in examples if _shard_of(example.id, count) == index]
@@ -76,7 +78,7 @@ def _load(project: Project, suite: Suite, options: RunOptions) -> tuple[str, str
             raise PotatoEvalError(
                 f"the examples of {suite.name!r} are given in code, so it has no version {asked!r}."
             )
-        return suite.dataset, version, Imported(list(suite.examples))
+        return suite.dataset, version, Imported(list(suite.examples), warnings=list(suite.warnings))
     if not is_file(suite.dataset):
         name, own = parse_ref(suite.dataset)
         version = project.store.version(name, asked or own or "latest").version_id
@@ -92,15 +94,59 @@ def _load(project: Project, suite: Suite, options: RunOptions) -> tuple[str, str
 def _read_file(project: Project, suite: Suite, options: RunOptions) -> Imported:
     """Read the file as the suite asks, or else as its stored runs did, so that an upgrade changes nothing."""
     path = project.config.root / suite.dataset
+    refs = [*(suite.baselines or [DEFAULT_TAG])]
     if suite.reading == CURRENT or not (suite.reading or project.has_earlier_runs):
-        return read_dataset(path)
-    from pytest_potato_eval.compat.readings import read_earlier, read_for_suite
+        file = read_dataset(path)
+        if not (file.has_cases and project.has_earlier_runs):
+            return file
+    from pytest_potato_eval.compat.readings import read_as_compared, read_earlier, read_for_suite
 
+    if suite.reading == CURRENT:
+        return read_as_compared(project.store, path, suite.name, refs)
     if suite.reading:
         return read_earlier(path)
     tag = options.tag or next((ref for ref in suite.baselines if ref != NO_BASELINE), DEFAULT_TAG)
-    refs = [*(suite.baselines or [DEFAULT_TAG]), tag]
-    return read_for_suite(project.store, path, suite.name, suite.dataset, refs)
+    return read_for_suite(project.store, path, suite.name, suite.dataset, [*refs, tag])
+
+
+def _refuse_unrunnable(
+    project: Project, suite: Suite, examples: Sequence[Example], version: str, warnings: Sequence[str]
+) -> None:
+    """Raise if so many examples have a check from another tool that cannot be run that the run must fail.
+
+    A suite that has passed on these examples is spared: it may deselect those, or register an evaluator late.
+    """
+    for metric in suite.metrics:
+        if not metric.checks:
+            continue
+        meant, causes = list(filter(metric.is_meant_for, examples)), defaultdict(list)
+        for example in meant:
+            for cause in metric.checks.obstacles(example):
+                causes[cause].append(example.id)
+        count = len({name for names in causes.values() for name in names})
+        must_fail = metric.spec.gate and count / len(examples) > suite.policy.max_error_rate
+        if must_fail and not project.has_run(
+            lambda run: bool(run.passed) and (run.suite, run.dataset_version) == (suite.name, version)
+        ):
+            lines = [f"\n  {cause} In {some(names)}." for cause, names in causes.items()]
+            raise PotatoEvalError(
+                f"{metric.spec.key} cannot score {plural(count, 'example')}, so nothing was called:"
+                + "".join([*lines[:10], *(f"\n{line}" for line in warnings)])
+            )
+
+
+def _unrun_checks(suite: Suite, examples: Sequence[Example]) -> Iterator[str]:
+    if any("checks" in metric.texts for metric in suite.metrics):
+        return
+    lists = [found for example in examples if isinstance(found := example.metadata.get("checks"), list)]
+    names = {
+        str(one["name"]): None for own in lists for one in own if isinstance(one, dict) and "name" in one
+    }
+    if names:
+        yield warning(
+            f"the examples have checks of their own that are not run: {some(list(names))}. "
+            "To run them, add example_checks to the suite's evaluators."
+        )
 
 
 def check_names(suite: Suite, examples: Sequence[Example]) -> None:

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from pytest_potato_eval.jsonvalues import digest
+
+PYDANTIC_EVALS = "pydantic_evals."
+"""What starts the name of a check that is one of that library's evaluators."""
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -77,6 +81,22 @@ class Example:
             metadata=data.get("metadata") or {},
             split=data.get("split") or "test",
         )
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class CaseExample(Example):
+    """An example that was given as a pydantic-evals `Case`. Its objects are not stored."""
+
+    case: Any = field(compare=False, repr=False)
+    evaluators: tuple[Any, ...] = field(compare=False, repr=False)
+    """The case's own, and its dataset's."""
+
+    def own(self, name: str) -> Any:
+        """A copy of one of the case's fields, or the object itself if it holds a connection, say."""
+        try:
+            return copy.deepcopy(getattr(self.case, name))
+        except Exception:
+            return getattr(self.case, name)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import atexit
 import contextlib
+import dataclasses
 import http.client
 import json
 import os
@@ -26,6 +27,7 @@ from pytest_potato_eval.jsonvalues import to_json_value
 from pytest_potato_eval.masking import hide_variable
 from pytest_potato_eval.outputs.streams import HTTPStatusError
 from pytest_potato_eval.records import Example
+from pytest_potato_eval.records.examples import CaseExample
 from pytest_potato_eval.runner.calling import time_left, timed_out
 from pytest_potato_eval.text import one_line
 
@@ -133,6 +135,8 @@ class ExternalTarget:
             _end_commands_with_this_process()
 
     def __call__(self, example: Example, repeat: int) -> Any:
+        if isinstance(example, CaseExample):
+            example = dataclasses.replace(example, inputs=to_json_value(example.inputs))
         fields, body = self._fields(example), example.inputs
         if "body" in self._settings:
             body = self._templates.data(self._settings["body"], fields)

@@ -6,6 +6,7 @@ import dataclasses
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+from pytest_potato_eval.evaluators.base import MEASURED
 from pytest_potato_eval.records import (
     SCORE_BEFORE_TARGET,
     EvaluatorChange,
@@ -88,7 +89,9 @@ class Rescoring:
             if twin and is_plain and _same(twin.outputs, trial.outputs)
             else {}
         )
-        scores = {s.key: s for m in self._metrics if m.function for s in _of(m, known.values())}
+        timed = {score.family for score in known.values() if score.metadata.get(MEASURED)}
+        alike = [m for m in self._metrics if m.function and m.spec.key not in timed]
+        scores = {s.key: s for m in alike for s in _of(m, known.values())}
         scores.update(self._scores(repeat, trial, [m for m in self._metrics if m.spec.key not in scores]))
         for key, early in self._early[repeat].items():
             if key not in scores:

@@ -26,6 +26,7 @@ from pytest_potato_eval.records import (
     Score,
     Trial,
 )
+from pytest_potato_eval.records.examples import CaseExample
 from pytest_potato_eval.runner.isolation import LiveOutput, copy_of
 from pytest_potato_eval.runner.limits import Budget, Pacer, Tries, is_outage, unknown_cost, unknown_tokens
 from pytest_potato_eval.runner.suite import Suite
@@ -93,6 +94,7 @@ class Scorer:
             "inputs": example.inputs,
             "example": example,
             "repeat": repeat,
+            "measures": {"latency": trial.latency, "cost": trial.cost},
         }
         scores: dict[str, list[Score]] = {}
         theirs = []
@@ -165,7 +167,8 @@ class Scorer:
                 return [_as_score(key, result, calls)]
             # With a `key` of its own, one function can serve twice.
             prefix = "" if key == metric.spec.evaluator else f"{key}."
-            named = [_as_score(prefix + name, one, metric={"of": key}) for name, one in result.items()]
+            keys = {metric.spec.evaluator: key} if metric.checks else {}
+            named = [_as_score(keys.get(n, prefix + n), one, metric={"of": key}) for n, one in result.items()]
             if own := next((score for score in named if score.key == key), None):
                 named.remove(own)
                 return [dataclasses.replace(own, metric=None, calls=calls), *named]
@@ -254,6 +257,10 @@ def _measure(metric: Metric, trial: Trial) -> Score:
 
 def own_copy_of(example: Example) -> Example:
     """Users' code may change what it is given. The example that we store and pair on must not change."""
+    if isinstance(example, CaseExample):  # Its own code expects the objects that the case was given.
+        inputs, reference = example.own("inputs"), example.own("expected_output")
+        metadata = copy_of(example.metadata)
+        return dataclasses.replace(example, inputs=inputs, reference_outputs=reference, metadata=metadata)
     return Example(
         id=example.id,
         inputs=copy_of(example.inputs),

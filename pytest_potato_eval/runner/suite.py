@@ -12,14 +12,15 @@ from typing import Any, Literal
 
 from pytest_potato_eval.config import check_suite
 from pytest_potato_eval.config.callables import is_code, load_callable
-from pytest_potato_eval.datasets import examples_from_json
+from pytest_potato_eval.datasets.pydantic_cases import unrun_reports
 from pytest_potato_eval.errors import PotatoEvalError, UnscorableError
 from pytest_potato_eval.jsonvalues import digest, to_json_value
 from pytest_potato_eval.llm import ModelSettings
 from pytest_potato_eval.modelcalls.prices import Prices
 from pytest_potato_eval.records import MEASURES, PASSED, Example, GatePolicy
 from pytest_potato_eval.runner.calling import Target, as_target
-from pytest_potato_eval.runner.suite_metrics import Metric, build_metric
+from pytest_potato_eval.runner.given_examples import examples_in, has_evaluators, is_dataset
+from pytest_potato_eval.runner.suite_metrics import EXAMPLE_CHECKS, Metric, build_metric, is_example_checks
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +56,8 @@ class Suite:
     max_cost: float | None = None
     examples: Sequence[Example] | None = None
     """Examples that were given in code. `dataset` is then only a name for them."""
+    warnings: Sequence[str] = ()
+    """What was given with those examples, and is not run."""
     is_in_matrix: bool = False
     """Whether it is shown beside other suites, with its cost."""
     prices: Prices = field(default_factory=dict)
@@ -64,10 +67,14 @@ class Suite:
 
     @functools.cached_property
     def watches_calls(self) -> bool:
-        """Whether some setting needs to see the model calls. Otherwise the HTTP clients are not touched."""
+        """Whether some setting needs to see the model calls. Otherwise the HTTP clients are not touched.
+
+        Ask only once the examples are selected, since a check of theirs may limit cost.
+        """
         settings = (self.replay, self.live, self.max_cost, self.rate_limit, self.retries, self.is_in_matrix)
         # With repeats, the calls show which of them a cache answered.
-        return any(settings) or self.most_repeats > 1 or any(map(self.measures, MEASURES))
+        limits_cost = any(metric.checks and metric.checks.limits_cost for metric in self.metrics)
+        return any(settings) or self.most_repeats > 1 or any(map(self.measures, MEASURES)) or limits_cost
 
     @functools.cached_property
     def counts_asserts(self) -> bool:
@@ -113,10 +120,17 @@ def build_suite(
 
     `arguments` are keywords for a function target, or fields for the templates of a url or a command.
     """
+    dataset, examples = settings.get("dataset", name), None
+    if not isinstance(dataset, str):
+        with _naming(f"{source}dataset"):
+            examples = examples_in(dataset)
     metrics: dict[str, Metric] = {}
-    for index, entry in enumerate(settings["evaluators"]):
+    entries = list(settings.get("evaluators", ()))
+    if has_evaluators(dataset) and not any(map(is_example_checks, entries)):
+        entries.append(EXAMPLE_CHECKS)
+    for index, entry in enumerate(entries):
         with _naming(f"{source}evaluators[{index}]"):
-            metric = build_metric(entry, root, models, earlier)
+            metric = build_metric(entry, root, models, earlier, examples or ())
             if metrics.setdefault(metric.spec.key, metric) is not metric:
                 raise PotatoEvalError(f"two metrics are called {metric.spec.key!r}. Give one another `key`.")
     if settings.get("conversation"):
@@ -127,10 +141,7 @@ def build_suite(
         raise PotatoEvalError(f"{source}max_turns: it needs conversation: true.")
     with _naming(f"{source}target"):
         target, target_digest = _build_target(settings, root, arguments or {})
-    dataset, examples = settings.get("dataset", name), None
-    if not isinstance(dataset, str):
-        with _naming(f"{source}dataset"):
-            examples = examples_from_json([to_json_value(example) for example in dataset])
+    reports = getattr(dataset, "report_evaluators", ())
     gate = dict(settings.get("gate", {}))
     baselines = as_texts(gate.pop("baseline", ()))
     gate.update({key: as_texts(gate[key]) for key in ("must_pass", "slice_by") if key in gate})
@@ -139,6 +150,7 @@ def build_suite(
         root=root,
         dataset=dataset if examples is None else name,
         examples=examples,
+        warnings=unrun_reports([type(one).__name__ for one in reports]),
         target=target,
         target_digest=target_digest,
         models=models,
@@ -168,13 +180,14 @@ def check_python_settings(settings: Mapping[str, Any], source: str) -> None:
     def plain(value: Any, key: Any = None) -> Any:
         if isinstance(value, Mapping):
             return {} if key == "params" else {name: plain(item, name) for name, item in value.items()}
-        if isinstance(value, list | tuple) and key == "dataset":
+        if key == "dataset" and (isinstance(value, list | tuple) or is_dataset(value)):
             return "examples"
         if isinstance(value, list | tuple):
             return [plain(item, key) for item in value]
         return "code" if is_code(value) and key in ("target", "evaluators", "name") else value
 
-    check_suite(plain(settings), source)
+    implied = {"evaluators": [EXAMPLE_CHECKS]} if has_evaluators(settings.get("dataset")) else {}
+    check_suite(plain({**implied, **settings}), source)
 
 
 def source_digest(function: Any) -> str:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 from pytest_potato_eval.config.callables import load_callable
 from pytest_potato_eval.datasets import select
@@ -20,7 +20,11 @@ from pytest_potato_eval.jsonvalues import digest, to_json_value
 from pytest_potato_eval.llm import ModelSettings
 from pytest_potato_eval.records import MEASURES, PASSED, Example, Experiment, MetricSpec
 
+if TYPE_CHECKING:
+    from pytest_potato_eval.evaluators.library.checks import ExampleChecks
+
 HAS_REFERENCE = "has_reference"
+EXAMPLE_CHECKS = "example_checks"
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,8 @@ class Metric:
     """Filters that an example must pass to be scored, and perhaps `has_reference`."""
     earlier_digest: str | None = None
     """The `settings_digest` that `Experiment.unhashed_metrics` would hold for it, if that is known."""
+    checks: ExampleChecks | None = None
+    """The evaluator, if it runs each example's own checks."""
 
     def was_edited_since(self, baseline: Experiment) -> bool:
         """Whether an edit is certain, although `baseline.change_of` cannot tell."""
@@ -73,17 +79,20 @@ def _is_blank(reference: Any) -> bool:
     return reference is None or (isinstance(reference, str) and not reference.strip())
 
 
-def build_metric(entry: Any, root: Path, models: ModelSettings, earlier: bool) -> Metric:
+def build_metric(
+    entry: Any, root: Path, models: ModelSettings, earlier: bool, examples: Sequence[Example] = ()
+) -> Metric:
     """An entry is an evaluator, a function or a name, alone or as the `name` of a mapping of settings.
 
     `earlier` says that the store has earlier runs. Their digest is taken now, before a fixture can change it.
+    `examples` are those given in code, which may bring evaluators.
     """
     settings = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
     given = settings.pop("when", ())
     when = (given,) if isinstance(given, str) else tuple(given)
     if wrong := [condition for condition in when if "=" not in condition and condition != HAS_REFERENCE]:
         raise PotatoEvalError(f"when must be {HAS_REFERENCE} or KEY=VALUE, not {wrong[0]!r}.")
-    return dataclasses.replace(_build(settings, root, models, earlier), when=when)
+    return dataclasses.replace(_build(settings, root, models, earlier, examples), when=when)
 
 
 def is_passed(entry: Any) -> bool:
@@ -92,7 +101,14 @@ def is_passed(entry: Any) -> bool:
     return isinstance(name, str) and name == PASSED and PASSED not in registered_evaluators()
 
 
-def _build(settings: dict[str, Any], root: Path, models: ModelSettings, earlier: bool) -> Metric:
+def is_example_checks(entry: Any) -> bool:
+    given = entry.get("name") if isinstance(entry, Mapping) else entry
+    return (given if isinstance(given, str) else getattr(given, "name", None)) == EXAMPLE_CHECKS
+
+
+def _build(
+    settings: dict[str, Any], root: Path, models: ModelSettings, earlier: bool, examples: Sequence[Example]
+) -> Metric:
     source, params = settings.pop("name"), settings.pop("params", None)
     _check_aggregate(settings.get("aggregate", "mean"), root)
     if is_passed(source):
@@ -109,7 +125,13 @@ def _build(settings: dict[str, Any], root: Path, models: ModelSettings, earlier:
         settings["version"] = str(settings["version"])
         if models.cache_dir:  # A new version must not be answered with the old one's verdicts.
             models = dataclasses.replace(models, cache_dir=models.cache_dir / digest(settings["version"]))
-    return _metric_of(as_evaluator(source, params).with_models(models), params, settings, earlier)
+    evaluator = as_evaluator(source, params).with_models(models)
+    if not (isinstance(evaluator, Builtin) and is_example_checks(evaluator)):
+        return _metric_of(evaluator, params, settings, earlier)
+    checks = cast("ExampleChecks", evaluator).with_cases(examples)
+    metric = _metric_of(checks, params, settings, earlier)
+    arguments = bind_arguments(checks.evaluate, (*ARGUMENTS, "measures"))
+    return dataclasses.replace(metric, checks=checks, arguments=arguments)
 
 
 def _check_aggregate(name: str, root: Path) -> None:

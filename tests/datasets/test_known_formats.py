@@ -1,5 +1,6 @@
 import gzip
 import json
+from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
@@ -165,7 +166,7 @@ def test_an_untranslated_assertion_never_passes(workspace, assertion):
     test = "{vars: {a: b}, assert: [{type: contains, value: 1}]}"
     workspace.write("a.yaml", f"defaultTest: {{assert: [{assertion}]}}\ntests: [{test}]")
     suite(workspace, "a.yaml", "example_checks", "target: 'app:answer'")
-    assert "is not translated" in workspace.cli("run", "a", code=1).stdout
+    assert "is not translated" in workspace.cli("run", "a", code=4).stderr
 
 
 AMBIGUOUS = {"references": "doc.pdf"}
@@ -259,3 +260,37 @@ def test_a_new_project_that_drops_a_flag_keeps_its_references_and_hears_of_no_re
     assert "no change" in said
     assert "--reading current --replace" in said
     assert "release" not in said
+
+
+def test_pydantic_evals_cases_keep_their_names_and_evaluators(load):
+    long_form = {"name": "Equals", "arguments": [{"a": 1}]}
+    own = [{"Contains": "x"}, {"Contains": {"value": "y"}}, long_form]
+    cases = [
+        {"name": "first", "inputs": "q", "metadata": "easy", "evaluators": own},
+        {"name": None, "inputs": "r"},
+    ]
+    Path("a.json").write_text(json.dumps({"cases": cases})[:-2] + ',], "evaluators": ["EqualsExpected"]}')
+    first, second = load("a.json")
+    assert (first["id"], first["metadata"]["metadata"], second["id"][:3]) == ("first", "easy", "ex-")
+    arguments = [check["params"]["arguments"] for check in first["metadata"]["checks"]]
+    assert arguments == [["x"], {"value": "y"}, [{"a": 1}], {}]
+    assert [check["name"] for check in second["metadata"]["checks"]] == ["pydantic_evals.EqualsExpected"]
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        (
+            "cases: [{inputs: a, evaluators: [A]}]",
+            "are not run: pydantic_evals.A. To run them, add example_checks",
+        ),
+        ("cases: [{inputs: a}]\nreport_evaluators: [{B: {c: d}}]", "the report_evaluators B are not run"),
+        ("cases: [{inputs: a, note: b}]\nevaluators: [A]", "not run, because a case has the key 'note'"),
+        ("cases: [{name: n, inputs: a}, {name: n, inputs: b}]", "since it repeats 'n'"),
+        ("cases: [{inputs: a}]\nevaluators: [!!binary AA==]", "none of its settings: "),
+    ],
+)
+def test_what_is_not_used_of_a_pydantic_evals_file_is_named(run, workspace, text, said):
+    workspace.write("a.yaml", text)
+    suite(workspace, "a.yaml", "latency", "target: 'builtins:str'")
+    assert said in run("run", "a")

@@ -103,6 +103,16 @@ def test_a_long_list_of_changes_is_cut_to_fit():
     assert "Lines not shown: 498" in text
 
 
+def test_the_files_that_a_promptfoo_config_names_are_compared_too(repo, runner):
+    repo.configure(dataset="config.yaml")
+    repo.workspace.write("config.yaml", "tests: file://cases/*.jsonl")
+    for reference, push_to in (("2", "main"), ("3", None)):
+        repo.workspace.write_jsonl("cases/a.jsonl", [{"id": "a", "vars": {"n": 1}, "expected": reference}])
+        repo.commit(push_to)
+    summary = runner.play("potato-eval run config.yaml", accept="true").summary
+    assert '~ a: reference_outputs: "2" -> "3"' in summary
+
+
 def test_a_dataset_file_is_compared_too(repo, runner):
     repo.configure(dataset="rows.jsonl")
     for reference, push_to in (("2", "main"), ("3", None)):

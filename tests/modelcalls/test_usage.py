@@ -7,7 +7,7 @@ import httpx
 import openai
 import pytest
 
-from pytest_potato_eval import TargetResult
+from pytest_potato_eval import TargetResult, run_suite
 from pytest_potato_eval.modelcalls.protocols import read_reply
 from pytest_potato_eval.outputs.usage import Usage, usage_in
 from pytest_potato_eval.reports import wording
@@ -30,6 +30,14 @@ def test_tokens_and_cost_need_no_wrapper_and_belong_to_their_example(run, ask):
     expected = [((100 + n) * 0.15 + 10 * 0.6) / 1e6 for n in range(10)]
     assert [trial.cost for (trial,) in run.trials] == pytest.approx(expected)
     assert "10 model calls, 1,145 tokens, $0.00022 by the target" in remarks(verdict)
+
+
+def test_promptfoos_cost_assertion_sees_the_calls(ask, workspace):
+    limits = "".join(f"{n},cost({limit})\n" for n, limit in enumerate(["0.001", "0.001", "0.001", "0.00001"]))
+    workspace.write("a.csv", f"n,__expected\n{limits}")
+    settings = {"dataset": "a.csv", "evaluators": ["example_checks"]}
+    verdict = run_suite("s", root=workspace.path, target=lambda inputs: ask(int(inputs["n"])), **settings)
+    assert verdict.metrics[0].mean == 0.75
 
 
 def test_a_page_shows_an_examples_calls(run, ask, provider, workspace):

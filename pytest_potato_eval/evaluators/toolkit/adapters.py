@@ -19,8 +19,10 @@ from pytest_potato_eval.errors import PotatoEvalError, UnscorableError
 from pytest_potato_eval.evaluators.base import REACH, EvaluationResult, Evaluator
 from pytest_potato_eval.evaluators.functions import bind_arguments, to_result, to_results, wait_for
 from pytest_potato_eval.evaluators.toolkit.answers import field_of, single
+from pytest_potato_eval.evaluators.toolkit.case_evaluators import Context
 from pytest_potato_eval.outputs.objects import is_a, is_framework, lineage, snapshot
 from pytest_potato_eval.outputs.reading import CONTEXT_KEYS, read, read_json
+from pytest_potato_eval.records.examples import CaseExample
 from pytest_potato_eval.text import as_text
 
 
@@ -126,20 +128,19 @@ class _Autoevals(_Adapter):
         return self._theirs(output, **{**given, **self._params})
 
 
-class _Context:
-    """What a pydantic-evals evaluator may read. A made-up duration would pass any limit, so there is none."""
-
-    def __init__(self, case: _Offered) -> None:
-        self.inputs, self.output, self.expected_output = case.inputs, case.output, case.reference
-        self.metadata = case.metadata
-
-    def __getattr__(self, name: str) -> Any:
-        raise UnscorableError(f"ctx has inputs, output, expected_output and metadata here, but no {name}.")
-
-
 class _PydanticEvals(_Adapter):
+    def evaluate(
+        self, *, outputs: Any, reference_outputs: Any = None, inputs: Any = None, example: Any = None
+    ) -> Any:
+        if isinstance(example, CaseExample) and not any(self._keys):
+            inputs, reference_outputs = example.own("inputs"), example.own("expected_output")
+        return super().evaluate(
+            outputs=outputs, reference_outputs=reference_outputs, inputs=inputs, example=example
+        )
+
     def _call(self, case: _Offered) -> Any:
-        returned = wait_for(self._theirs.evaluate(_Context(case)))
+        known = {"inputs": case.inputs, "output": case.output, "expected_output": case.reference}
+        returned = wait_for(self._theirs.evaluate(Context(**known, metadata=case.metadata)))
         if isinstance(returned, Mapping) and len(returned) < 2:  # Its judge names even a single score.
             return next(iter(returned.values()), None)
         return returned

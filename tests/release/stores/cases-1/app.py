@@ -1,0 +1,5 @@
+import os
+
+
+def answer(city):
+    return "No idea" if os.environ.get("BROKEN") else f"It is {city}."
