@@ -63,6 +63,7 @@ class TestCalls:
 
             @functools.wraps(function)
             async def capture(**fixtures: Any) -> None:
+                current_observations.set(seen)  # anyio may run every test in one task, with one context.
                 with _pytest_outcomes(seen):
                     call = functools.partial(function, **self._arguments(fixtures, example, repeat, seen))
                     returned.append(await _within(timeout, lambda: drained_async(call()), on_anyio=on_anyio))

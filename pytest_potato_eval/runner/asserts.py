@@ -14,16 +14,17 @@ from typing import Any, NamedTuple
 from pytest_potato_eval.evaluators.base import EvaluationResult
 from pytest_potato_eval.evaluators.functions import to_result
 from pytest_potato_eval.records import PASSED, Score
+from pytest_potato_eval.runner.libraries.attaching import Libraries
+from pytest_potato_eval.runner.libraries.logged import Logged
 
 _LONGEST_COMMENT = 4000
 _COLOUR = re.compile(r"\x1b\[[0-9;]*m")
 
 
 @dataclass
-class Observations:
+class Observations(Logged):
     """What one try of a test found. `miss` is the explanation of the assert that failed, if one did."""
 
-    outputs: Any = None
     named: dict[str, Score] = field(default_factory=dict)
     miss: str | None = None
 
@@ -31,7 +32,8 @@ class Observations:
     def scores(self) -> tuple[Score, ...]:
         is_right = self.miss is None
         own = Score(key=PASSED, score=float(is_right), value=is_right, comment=self.miss or "")
-        return own, *self.named.values()
+        logged = (series.scores(name) for name, series in self.series.items() if name not in self.named)
+        return own, *self.named.values(), *(score for scores in logged for score in scores)
 
 
 class Checked(NamedTuple):
@@ -42,6 +44,7 @@ class Checked(NamedTuple):
 current_observations: contextvars.ContextVar[Observations | None] = contextvars.ContextVar(
     "observations", default=None
 )
+LIBRARIES = Libraries(current_observations)
 
 
 class PotatoCase:
@@ -106,6 +109,7 @@ class PotatoCase:
 
 def checked(call: Callable[[], Any]) -> Checked | Awaitable[Checked]:
     """Make the call, and take a failed assert in it for a miss. A miss is an answer, so it is not retried."""
+    LIBRARIES.listen()
     observations = Observations()
     token = current_observations.set(observations)
     try:

@@ -27,6 +27,7 @@ from pytest_potato_eval.records import (
     Trial,
 )
 from pytest_potato_eval.runner.isolation import LiveOutput, copy_of
+from pytest_potato_eval.runner.libraries.logged import LIBRARY
 from pytest_potato_eval.runner.limits import Budget, Pacer, Tries, is_outage, unknown_cost, unknown_tokens
 from pytest_potato_eval.runner.suite import Suite
 from pytest_potato_eval.runner.suite_metrics import Metric
@@ -212,10 +213,16 @@ def _missed_an_assert(trial: Trial) -> bool:
 
 
 def _without_clashes(suite: Suite, scores: Sequence[Score]) -> list[Score]:
-    """A named score whose name another metric has is an error of the evaluator that gave it."""
+    """A named score whose name another metric has is an error of the evaluator that gave it.
+
+    One that a test gave to another library makes way instead, since the test did not choose it for us.
+    """
     taken = {metric.spec.key for metric in suite.metrics}
+    chosen = taken | {score.key for score in scores if score.family != PASSED}
     kept: dict[str, Score] = {}
     for score in scores:
+        if score.family == PASSED and score.key in chosen and LIBRARY in score.metadata:
+            score = dataclasses.replace(score, key=f"{score.key} ({score.metadata[LIBRARY]})")
         if score.metric and (score.key in taken or score.key in kept):
             why = f"two metrics are called {score.key!r}. Rename one, or give its evaluator a `key`."
             kept[score.family] = Score(key=score.family, error=Failure(message=why))

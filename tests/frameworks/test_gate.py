@@ -16,6 +16,7 @@ multiprocessing.set_forkserver_preload(
     [
         *("pytest", "agents", "anthropic", "dspy", "google.genai", "langchain.agents", "langchain_openai"),
         *("litellm", "llama_index.core", "openai.resources", "pydantic_ai.models.openai"),
+        "google.adk.evaluation.local_eval_service",  # For test_other_libraries.py.
     ]
 )
 
