@@ -11,6 +11,7 @@ import copy
 import inspect
 import os
 import sys
+import threading
 from collections.abc import AsyncIterator, Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from pytest_potato_eval.runner.libraries.logged import Logged, Series
 Original = Callable[..., Any]
 _ADK_SCORE = "eval_cases_passed"
 _NEAR, _FAR = 1e-6, 1e6
+_deepeval_turn = threading.RLock()
 
 
 def _feedback(logged: Logged, key: Any) -> Series:
@@ -138,6 +140,12 @@ def _case_measured(logged: Logged, original: Original, /, *args: Any, **kwargs: 
     return result
 
 
+def _in_turn(logged: Logged, original: Original, /, *args: Any, **kwargs: Any) -> Any:
+    """DeepEval's `evaluate` resets a global, and its sync path keeps scores on metrics that cases share."""
+    with _deepeval_turn:
+        return original(*args, **kwargs)
+
+
 async def _eval_cases(logged: Logged, original: Original, /, *args: Any, **kwargs: Any) -> AsyncIterator[Any]:
     """ADK makes one assert of a whole file, which cannot get worse once one of its eval cases fails."""
     results = []
@@ -179,6 +187,8 @@ LISTENERS: dict[str, dict[str, Callable[..., Any]]] = {
     },
     "langsmith.utils": {"test_tracking_is_disabled": _tracking_is_off},
     "openevals.utils": {"_TEST_CASE.get": _is_in_a_test},
+    "deepeval.evaluate.evaluate": {"evaluate": _in_turn},
+    "deepeval.evaluate.execute.e2e": {"execute_test_cases": _in_turn},
     "deepeval.evaluate.utils": {"create_metric_data": _metric_measured, "create_test_result": _case_measured},
     "google.adk.evaluation.local_eval_service": {"LocalEvalService.evaluate": _eval_cases},
     "google.adk.evaluation.agent_evaluator": {"AgentEvaluator.evaluate": _eval_files},

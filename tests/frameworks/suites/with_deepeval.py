@@ -61,7 +61,7 @@ def test_sync(order):
     assert_test(case(order), [Helpful(), Rude()], run_async=False)
 
 
-@pytest.mark.potato_suite
+@pytest.mark.potato_suite(concurrency=4)
 @orders
 def test_evaluate(order):
     evaluate([case(order)], [Terse(), Brittle()], error_config=ErrorConfig(ignore_errors=True))
