@@ -72,7 +72,8 @@ class Blocks:
         self, item: pytest.Function, seen: Observations, example: Example | None, suite: Suite
     ) -> None:
         self._item, self._seen, self._example, self._suite = item, seen, example, suite
-        self._names, self._last_end = Counter[str](), time.perf_counter()
+        self._names: Counter[str] = Counter()
+        self._last_end = time.perf_counter()
         self._open: dict[int, dict[str, Any]] = {}
         """The values of each subtest that is under way, by the identity of its observations."""
         self._have_inner: set[int] = set()
@@ -109,7 +110,8 @@ class Blocks:
         example = subtest_example(test, values, self._names)
         if key := self._suite.policy.cluster_by:
             example = with_cluster(example, key) if isinstance(example.inputs, dict) else example
-        own, error = Observations(outputs=answers[0] if answers else seen.outputs, test=seen), None
+        outputs, error = answers[0] if answers else seen.outputs, None
+        own = Observations(outputs=outputs, library_outputs=outputs, is_offline=seen.is_offline, test=seen)
         started, token, self._open[id(own)] = self._last_end, current_observations.set(own), values
         try:
             with pytest_outcomes(own):
@@ -121,7 +123,7 @@ class Blocks:
         finally:
             current_observations.reset(token)
             del self._open[id(own)]
-        is_only_a_frame = id(own) in self._have_inner and not (own.miss or own.named or error)
+        is_only_a_frame = id(own) in self._have_inner and not (own.miss or own.named or own.series or error)
         self._have_inner.discard(id(own))
         # A test that is tried again after an error keeps the results that it had, its misses among them.
         if not is_only_a_frame and (example.id not in seen.subtests or seen.subtests[example.id].has_failed):

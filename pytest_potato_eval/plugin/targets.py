@@ -73,6 +73,7 @@ class TestCalls:
 
             @functools.wraps(function)
             async def capture(**fixtures: Any) -> None:
+                current_observations.set(seen)  # anyio may run every test in one task, with one context.
                 with pytest_outcomes(seen):
                     arguments = self._begin(item, example, repeat, seen)[0]
                     call = functools.partial(function, **{**fixtures, **arguments})
