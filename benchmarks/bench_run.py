@@ -27,6 +27,10 @@ def answer(inputs):
     n = inputs["n"]
     return f"The answer is {2 * n + (n % 10 == 0)}."
 
+def brisk(inputs):
+    time.sleep(0.002)
+    return answer(inputs)
+
 def wordy(inputs):
     return f"{inputs['n']:08} " * 10_000
 
@@ -122,15 +126,16 @@ def pytest(folder):
 
 
 def functions(folder):
-    """One function for each scenario. The tests do next to nothing, which is the hardest case."""
+    """One function for each scenario, with an app that takes no time, and with one that takes 2 ms."""
     (folder / "potato.yaml").unlink()
-    tests = "".join(f"def test_{n}():\n    assert answer({{'n': {n}}})\n\n" for n in range(2000))
     marker = "pytestmark = pytest.mark.potato_suite(name='agent')"
-    for name, mark in (("marked", marker), ("plain", "")):
-        (folder / f"{name}.py").write_text(f"import pytest\nfrom app import answer\n{mark}\n\n{tests}")
-    measure(folder, [*WITH_PLUGIN, "marked.py", "--potato-tag", "baseline"])
-    ours, plain = in_turns(folder, [[*WITH_PLUGIN, f"{name}.py"] for name in ("marked", "plain")], turns=15)
-    yield check("2,000 test functions, marked / not marked", ours[0], plain[0], 1.5)
+    for app in ("answer", "brisk"):
+        tests = "".join(f"def test_{n}():\n    assert {app}({{'n': {n}}})\n\n" for n in range(2000))
+        for name, mark in (("marked", marker), ("plain", "")):
+            (folder / f"{name}.py").write_text(f"import pytest\nfrom app import {app}\n{mark}\n\n{tests}")
+        measure(folder, [*WITH_PLUGIN, "marked.py", "--potato-tag", "baseline"])
+        ours, plain = in_turns(folder, [[*WITH_PLUGIN, f"{name}.py"] for name in ("marked", "plain")])
+        yield check(f"2,000 test functions, {app}, marked / not marked", ours[0], plain[0], 1.5)
 
 
 def run(folder):

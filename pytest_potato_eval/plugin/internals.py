@@ -1,6 +1,6 @@
-"""Every private or undocumented name of pytest and xdist that the plugin touches, and why it must.
+"""Every private or undocumented name of pytest and its plugins that we touch, and why we must.
 
-When a release of either breaks the plugin, look here first: tests/plugin/test_internals.py checks each name.
+When a new release breaks our plugin, look here first. tests/plugin checks each name.
 Idle runs load this module too, so private modules and xdist are imported only where they are used.
 """
 
