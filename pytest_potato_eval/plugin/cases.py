@@ -28,8 +28,7 @@ _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+| id='\d+'")
 _WORD = re.compile(r"[^\W_]+")
 _DEEPEST = 12
 _LONGEST_METADATA = 100
-OF_ASYNC_PLUGINS = {"anyio_backend", "event_loop_policy", "_asyncio_loop_factory"}
-"""Parameters that only say how an async test is run."""
+_OF_ASYNC_PLUGINS = {"anyio_backend", "event_loop_policy", "_asyncio_loop_factory"}
 _MECHANICAL_MARKS = {MARKER, "parametrize", "usefixtures", "filterwarnings", "skipif", "asyncio", "anyio"}
 
 
@@ -53,6 +52,11 @@ class Case(NamedTuple):
     example: Example
     names: Sequence[str]
     answer: Any = None
+
+
+def has_cases(item: pytest.Function) -> bool:
+    """Whether its test has parameters, other than those that only say how an async test is run."""
+    return bool(internals.parameters(item).keys() - _OF_ASYNC_PLUGINS)
 
 
 def cases_of(test: MarkedTest, root: Path) -> Iterator[Case]:

@@ -11,6 +11,7 @@ import pytest
 
 from pytest_potato_eval.datasets import select
 from pytest_potato_eval.errors import PotatoEvalError
+from pytest_potato_eval.gate.identities import SUBTEST
 from pytest_potato_eval.pipeline.baselines import resolve_baselines
 from pytest_potato_eval.pipeline.plan import plan_run
 from pytest_potato_eval.plugin import internals
@@ -121,12 +122,13 @@ class Job:
             if slot.example:
                 self.keys[slot.example.id].update([slot.key] if slot.key else every_key)
 
+        items = [item for item, _ in members]
+        tests = list({(item.parent, item.originalname): item for item in items}.values())
         # An ordinary test was written to have its fixtures to itself. Under `auto` a further round cannot
         # have the first one's, so no repeat may, or a baseline would run under other conditions than a run.
-        tests = list({(item.parent, item.originalname): item for item, _ in reversed(members)}.values())[::-1]
         has_fixtures = any(map(function_fixtures, tests))
         is_fresh = bool(definition.cases) or self.suite.repeats in ("auto", 1)
-        self.reruns = {item: count for item, _ in members if (count := internals.reruns_of(item))}
+        self.reruns = {item: count for item in items if (count := internals.reruns_of(item))}
         """How often pytest-rerunfailures would run each of these items again."""
         is_repeated = self.suite.most_repeats > 1 or self.reruns
         self.trials_to_a_fixture = 1 if has_fixtures and is_fresh and is_repeated else None
@@ -138,16 +140,14 @@ class Job:
             invocation.options,
             known_suites,
             fixtures=("fresh" if is_fresh else "shared") if has_fixtures and not definition.cases else "",
-            no_rounds=_obstacle_to_rounds([item for item, _ in members], self.suite)
-            if definition.cases
-            else "",
+            no_rounds=_obstacle_to_rounds(items, self.suite) if definition.cases else "",
         )
+        is_narrowed = self.suite.filters or invocation.options.shard
         self.plan = dataclasses.replace(
             plan,
             experiment=_with_test(plan.experiment, first, definition, invocation.project.config.root),
             can_be_complete=not definition.uncollected,
-            has_unchecked_names=self.suite.has_more_examples
-            and not (self.suite.filters or invocation.options.shard),
+            has_unchecked_names=self.suite.has_more_examples and not is_narrowed,
             order=[id for id in plan.order if id in self.examples],
             keys={id: sorted(keys) for id, keys in self.keys.items() if len(keys) < len(every_key)},
         )
@@ -205,6 +205,8 @@ def _obstacle_to_rounds(items: Sequence[pytest.Function], suite: Suite) -> str:
 
 
 def _in_baselines(invocation: Invocation, suite: Suite) -> set[str]:
+    """The cases that a baseline ran, with the tests whose subtests it ran."""
     store = invocation.project.store
     baselines = resolve_baselines(store, suite.name, suite.baselines, invocation.options.tag)
-    return {one.example.id for ref in baselines for one in store.experiments.results(ref.experiment_id)}
+    ids = {one.example.id for ref in baselines for one in store.experiments.results(ref.experiment_id)}
+    return ids | {id.rpartition(SUBTEST)[0] for id in ids}

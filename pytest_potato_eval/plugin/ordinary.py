@@ -25,12 +25,12 @@ from pytest_potato_eval.pipeline.suite_examples import select_examples
 from pytest_potato_eval.plugin import internals
 from pytest_potato_eval.plugin.arguments import COLLECTED, MARKER, SLOT
 from pytest_potato_eval.plugin.cases import (
-    OF_ASYNC_PLUGINS,
     Case,
     MarkedTest,
     cases_of,
     cases_of_several,
     described,
+    has_cases,
     with_cluster,
 )
 from pytest_potato_eval.plugin.definitions import (
@@ -78,10 +78,7 @@ def define_ordinary(config: pytest.Config, invocation: Invocation) -> Iterator[s
         try:
             definition = _define(config, home, tests, invocation)
             slots = [(case.item, Slot(definition, case.example)) for case in definition.cases.values()]
-        except (
-            PotatoEvalError,
-            OSError,
-        ) as error:  # It is raised unless its tests are deselected or skipped.
+        except (PotatoEvalError, OSError) as error:  # Raised later, unless its tests are left out.
             slots = [(item, error) for test in tests for item in test.items]
         for item, slot in slots:
             for twin in twins[item.path, item.nodeid]:
@@ -107,11 +104,11 @@ def _marked_functions(collected: Mapping[pytest.Collector, Sequence[Any]]) -> It
 
 def _home_of(test: MarkedTest, invocation: Invocation) -> _Home:
     first = test.items[0]
-    markers, parameters = markers_of(first), internals.parameters(first).keys()
+    markers, parameters = markers_of(first), internals.parameters(first)
     if named := [mark.kwargs["name"] for _, mark in markers if "name" in mark.kwargs]:
         return _Home(str(named[0]), None)
     # An async plugin's parameter makes no cases, but a test that has a baseline of its own keeps it.
-    if parameters - OF_ASYNC_PLUGINS or (parameters and test.name in suite_tags(invocation.project.store)):
+    if has_cases(first) or (parameters and test.name in suite_tags(invocation.project.store)):
         return _Home(test.name, (first.path, test.name), is_shared=False)
     owner = first.parent if markers[0][0] is first else markers[0][0]
     name = internals.dotted_name(owner) if isinstance(owner, pytest.Class) else owner.path.stem
@@ -127,13 +124,12 @@ def _define(
         return define(first, invocation)  # Only a unittest.TestCase gets here, and it is refused.
     suite = marked_suite(first, home.name, invocation)
     _check_settings_agree(tests, home.name, root)
-    missing = (
-        uncollected(config, invocation, suite, tests, is_named=home.owner is None) if home.is_shared else {}
-    )
-    is_alone = len(tests) == 1 and not missing and bool(internals.parameters(first).keys() - OF_ASYNC_PLUGINS)
-    cases = list(
-        cases_of_several(tests, root, is_alone=is_alone) if home.is_shared else cases_of(tests[0], root)
-    )
+    if home.is_shared:
+        missing = uncollected(config, invocation, suite, tests, is_named=home.owner is None)
+        is_alone = len(tests) == 1 and not missing and has_cases(first)
+        cases = list(cases_of_several(tests, root, is_alone=is_alone))
+    else:
+        missing, is_alone, cases = {}, True, list(cases_of(tests[0], root))
     if key := suite.policy.cluster_by:
         cases = [case._replace(example=with_cluster(case.example, key)) for case in cases]
     code = [_code_digest(test.items[0]) for test in tests]
@@ -154,7 +150,7 @@ def _define(
         select_examples(project, suite, invocation.options),
         test_is_target=True,
         cases={case.example.id: case for case in cases},
-        nodeid=f"{module}::{id_part(home.name)}" if home.is_shared and not is_alone else "",
+        nodeid="" if is_alone else f"{module}::{id_part(home.name)}",
         provenance=provenance,
         uncollected=missing,
     )

@@ -13,7 +13,7 @@ import pytest
 
 from pytest_potato_eval.jsonvalues import is_plain
 from pytest_potato_eval.plugin import internals
-from pytest_potato_eval.plugin.cases import OF_ASYNC_PLUGINS, Case
+from pytest_potato_eval.plugin.cases import Case, has_cases
 from pytest_potato_eval.plugin.outcomes import pytest_outcomes
 from pytest_potato_eval.plugin.subtests import BLOCKS, Blocks
 from pytest_potato_eval.plugin.unittests import run_test_case
@@ -106,7 +106,7 @@ class TestCalls:
             own[CASE_FIXTURE] = PotatoCase(seen)
             if self._shared_case:
                 self._shared_case.observations = seen
-            are_cases = self._cases and not internals.parameters(item).keys() - OF_ASYNC_PLUGINS
+            are_cases = self._cases and not has_cases(item)
             blocks = Blocks(item, seen, example if are_cases else None, self._suite)
             self._item.stash[BLOCKS] = blocks
         given = {**self._fixtures, **own}

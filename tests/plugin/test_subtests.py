@@ -181,3 +181,11 @@ def test_subtests_in_a_resume_a_retry_and_shards(quiz):
         quiz.plain_pytest("--potato-shard", shard, WRONG="0-9")
     quiz.workspace.cli("experiment", "merge", "--report", "report.json", code=1)
     assert (pairing(quiz), quiz.metric("passed")["worse"]) == ((42, 0, 0), 10)
+
+
+def test_subtests_that_a_condition_skips_make_the_run_incomplete(quiz):
+    skip = "@pytest.mark.skipif('SKIP' in os.environ, reason='no key')"
+    loop(quiz, f"def test_other(): ...\n{skip}{LOOP}")
+    quiz.plain_pytest(*TAG)
+    quiz.plain_pytest(*TAG, SKIP="1")
+    assert (quiz.suite["complete"], quiz.suite["tagged"]) == (False, None)
