@@ -178,7 +178,7 @@ def false_alarms(runs):
     sizes = (5, 10, 20, 50, 200, 1000)
     print_header("scores", *(f"{size} examples" for size in sizes))
     for kind in ("binary", "continuous", "heavy-tailed", "cached"):
-        found = (simulate(runs // (2 if size < 200 else 6), size, kind=kind) for size in sizes)
+        found = (simulate(runs // (2 if size < 1000 else 6), size, kind=kind) for size in sizes)
         print_row(kind, *(f"{alarms:.1%}, {calls:.2f}x" for alarms, calls, _ in found))
 
 

@@ -23,7 +23,7 @@ def one_run(rng, edit, repeats, automatic):
         asks_again = (old == 0) & (rng.random(old.shape) < 0.5)
         old, new = (np.where(asks_again, rng.random(old.shape) < 0.5, old) for _ in range(2))
         failed, rounds = gate(old, new, automatic=automatic, replayed=range(EXAMPLES))
-        return failed, asks_again[:, :rounds].sum()
+        return failed, asks_again[:, : int(rounds)].sum()
     new = old.copy()
     new[:count] = (fresh * (rng.random(old.shape) >= harm))[:count]
     failed, rounds = gate(old, new, automatic=automatic, replayed=range(count, EXAMPLES))
