@@ -23,26 +23,29 @@ _OF_THE_ANSWER = {_ANSWER, "retrieval_context", "tools_called", "token_cost", "c
 _OF_THE_ANSWER |= {"mcp_tools_called", "mcp_resources_called", "mcp_prompts_called"}
 
 
-def without_answers(value: Any, answers: list[Any], *, only_questions: bool = False) -> Any:
-    """A case's values, less the app's answers that they hold as DeepEval's test cases do.
+def without_answers(values: Any, answers: list[Any], *, only_questions: bool = False) -> Any:
+    """A case's values by name, less the app's answers that they hold as DeepEval's test cases do.
 
     Those are added to `answers`. With `only_questions`, such a test case is cut down to what it asks.
     """
-    if isinstance(value, list):
-        return [without_answers(item, answers, only_questions=only_questions) for item in value]
-    if not isinstance(value, dict):
-        return value
-    if "input" in value and value.get(_ANSWER) is not None:
-        answers.append(value[_ANSWER])
-        rest = {name: item for name, item in value.items() if name not in _OF_THE_ANSWER}
-        return value["input"] if only_questions else rest
-    turns = value.get("turns")
-    if isinstance(turns, list) and all(isinstance(t, dict) and {"role", "content"} <= {*t} for t in turns):
-        asked = [turn["content"] for turn in turns if turn["role"] != "assistant"]
-        if len(asked) < len(turns):
-            answers.append([{"role": turn["role"], "content": turn["content"]} for turn in turns])
-            return asked[:1] if only_questions else {**value, "turns": asked}
-    return {k: without_answers(item, answers, only_questions=only_questions) for k, item in value.items()}
+
+    def cut(value: Any) -> Any:
+        if isinstance(value, list):
+            return list(map(cut, value))
+        if not isinstance(value, dict):
+            return value
+        if "input" in value and value.get(_ANSWER) is not None:
+            answers.append(value[_ANSWER])
+            rest = {name: item for name, item in value.items() if name not in _OF_THE_ANSWER}
+            return value["input"] if only_questions else rest
+        match turns := value.get("turns"):
+            case [*_, {"role": "assistant"}] if all(isinstance(turn, dict) for turn in turns):
+                answers.append([{key: turn.get(key) for key in ("role", "content")} for turn in turns])
+                asked = [turn.get("content") for turn in turns if turn.get("role") != "assistant"]
+                return asked[:1] if only_questions else {**value, "turns": asked}
+        return {name: cut(item) for name, item in value.items()}
+
+    return {name: cut(value) for name, value in values.items()} if isinstance(values, dict) else values
 
 
 def names_by_question(values: Any) -> list[str]:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 from typing import Literal, NamedTuple
 
+from pytest_potato_eval.gate.identities import SUBTEST
 from pytest_potato_eval.pipeline.options import RunOptions
 from pytest_potato_eval.pipeline.plan import plan_run
 from pytest_potato_eval.pipeline.project import Project
@@ -135,12 +137,32 @@ def _uses(
 ) -> list[list[Trial]]:
     """The answered trials of each selected example that the stored run has with the same inputs."""
     keys = {metric.spec.key for metric in suite.metrics}
-    found = (
-        [_without_outputs(trial, keys) for trial in result.trials if not trial.error]
-        for result in (project.store.experiments.results(source.id) if source else ())
-        if result.example.id in inputs and inputs[result.example.id] == result.example.inputs
+    parts: dict[str, list[list[Trial]]] = defaultdict(list)
+    for result in project.store.experiments.results(source.id) if source else ():
+        name, test = result.example.id, result.example.id.rpartition(SUBTEST)[0]
+        is_subtest = suite.has_more_examples and test in inputs
+        is_same = is_subtest or (name in inputs and inputs[name] == result.example.inputs)
+        if is_same and (own := [_without_outputs(t, keys) for t in result.trials if not t.error]):
+            parts[test if is_subtest else name].append(own)
+    return [
+        own[0] if len(own) == 1 else list(map(_added_up, zip(*own, strict=False))) for own in parts.values()
+    ]
+
+
+def _added_up(subtests: Sequence[Trial]) -> Trial:
+    """What one call of a test used, from what its subtests did."""
+
+    def total(name: str) -> float | None:
+        known = [amount for trial in subtests if (amount := getattr(trial, name)) is not None]
+        return sum(known) if known else None
+
+    return Trial(
+        scores=tuple(score for trial in subtests for score in trial.scores),
+        calls=tuple(call for trial in subtests for call in trial.calls),
+        latency=total("latency"),
+        tokens=total("tokens"),
+        cost=total("cost"),
     )
-    return [own for own in found if own]
 
 
 def _seconds(use: Trial) -> float:

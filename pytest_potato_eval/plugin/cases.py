@@ -59,6 +59,11 @@ def has_cases(item: pytest.Function) -> bool:
     return bool(internals.parameters(item).keys() - _OF_ASYNC_PLUGINS)
 
 
+def names_itself(item: pytest.Function) -> bool:
+    """Whether the suite's name is on the test's own marker, and not on its class's or its module's."""
+    return any(mark.name == MARKER and "name" in mark.kwargs for mark in item.own_markers)
+
+
 def cases_of(test: MarkedTest, root: Path) -> Iterator[Case]:
     """The cases of a test that is a suite of its own. pytest's ids will not do: it numbers most values."""
     if not internals.parameters(test.items[0]):
@@ -67,7 +72,7 @@ def cases_of(test: MarkedTest, root: Path) -> Iterator[Case]:
     whole = [described(internals.parameters(item), root) for item in test.items]
     answers: list[list[Any]] = [[] for _ in whole]
     asked = list(map(without_answers, whole, answers))
-    counts, seen = Counter(map(digest, asked)), Counter[str]()
+    counts, seen, authored = Counter(map(digest, asked)), Counter[str](), _authored_ids(test.items[0])
     for item, values, inputs, own in zip(test.items, whole, asked, answers, strict=True):
         parameters, written = internals.parameters(item), internals.parameter_id(item)
         # Cases may differ in something that cannot be described. Then only their ids can tell them apart.
@@ -79,7 +84,7 @@ def cases_of(test: MarkedTest, root: Path) -> Iterator[Case]:
             inputs={parameter: inputs[parameter] for parameter in parameters},
             metadata={**_short_values(inputs), **({"marks": marks} if marks else {})},
         )
-        names = [f"{test.name} id {digest(written)[:12]}"] if _has_written_id(item) else []
+        names = [f"{test.name} id {digest(written)[:12]}"] if _has_written_id(item, *authored) else []
         if own:
             names = [_name_of(values, values, Counter()), *names_by_question(values), *names]
         yield Case(item, example, names, own[0] if len(own) == 1 else own or None)
@@ -98,7 +103,8 @@ def cases_of_several(tests: Sequence[MarkedTest], root: Path, *, is_alone: bool)
             short = f"{test.name}[{example.id}]" if example.id else test.name
             exact = [f"{test.file}::{short}", f"{module}::{short}", short, *filter(None, [example.id])]
             id = example.id if is_alone else exact[0] if namesakes[test.name] > 1 else short
-            marks = sorted({mark.name for mark in item.iter_markers()} - _MECHANICAL_MARKS)
+            is_as_its_own = is_alone and names_itself(item)  # It then has only its parameters' marks.
+            marks = [] if is_as_its_own else sorted({m.name for m in item.iter_markers()} - _MECHANICAL_MARKS)
             metadata = {**place, **example.metadata, **({"marks": marks} if marks else {})}
             example = Example(id=id, inputs=example.inputs, metadata=metadata)
             yield Case(item, example, [name for name in (*exact, *names) if name != id], answer)
@@ -126,39 +132,52 @@ def _name_of(values: Mapping[str, Any], identity: Any, seen: Counter[str]) -> st
     return name if seen[name] == 1 else f"{name}-{seen[name]}"
 
 
-def _has_written_id(item: pytest.Function) -> bool:
+def _has_written_id(item: pytest.Function, named: set[str], repeated: set[str]) -> bool:
     """Whether the item's id says more than its values, and pytest has numbered no part of it by position."""
     parameters, written = internals.parameters(item), internals.parameter_id(item)
     plain = (str(v).encode("unicode_escape").decode() for v in parameters.values() if not _is_numbered(v))
-    if written == "-".join(plain):
+    if written == "-".join(plain) or any(
+        re.search(rf"(^|-){re.escape(one)}_?\d+(-|$)", written) for one in repeated
+    ):
         return False
     numbered = {
         name
         for name, value in parameters.items()
         if _is_numbered(value) and re.search(rf"(^|-){re.escape(name)}\d+(-|$)", written)
     }
-    return not numbered or numbered <= _named_by_author(item)
+    return numbered <= named
 
 
 def _is_numbered(value: Any) -> bool:
     return not (value is None or isinstance(value, str | bytes | int | float | complex))
 
 
-def _named_by_author(item: pytest.Function) -> set[str]:
-    """The parameters whose ids the author wrote out for this item, even if as pytest would have."""
-    found: set[str] = set()
+def _authored_ids(item: pytest.Function) -> tuple[set[str], set[str]]:
+    """The parameters all of whose ids the author gave, and the ids given twice, which pytest numbers."""
+    named, repeated = set[str](), set[str]()
     for mark in item.iter_markers("parametrize"):
-        given = {
-            **dict(zip(("argnames", "argvalues", "indirect", "ids"), mark.args, strict=False)),
-            **mark.kwargs,
-        }
-        ids, values, names = given.get("ids"), given["argvalues"], given["argnames"]
+        given = dict(zip(("argnames", "argvalues", "indirect", "ids"), mark.args, strict=False))
+        names, values, ids = ({**given, **mark.kwargs}.get(key) for key in ("argnames", "argvalues", "ids"))
+        names = [name.strip() for name in names.split(",")] if isinstance(names, str) else list(names or ())
         if not isinstance(ids, list | tuple):
-            sets = values if isinstance(values, list | tuple) else ()
-            ids = [one.id if isinstance(one, type(pytest.param())) else None for one in sets]
-        if ids and None not in ids:
-            found.update(map(str.strip, names.split(",")) if isinstance(names, str) else names)
-    return found
+            ids = [
+                _id_of(one, len(names), ids) for one in (values if isinstance(values, list | tuple) else ())
+            ]
+        named.update(names if ids and None not in ids else ())
+        counts = Counter(str(one).encode("unicode_escape").decode() for one in ids if one is not None)
+        repeated.update(one for one, count in counts.items() if count > 1)
+    return named, repeated
+
+
+def _id_of(given: Any, count: int, function: Any) -> str | None:
+    """The id that `pytest.param` or an `ids=` function gives to one entry of `count` values, if it does."""
+    values = [given] if count == 1 else given
+    if isinstance(given, type(pytest.param())):
+        if given.id is not None:
+            return str(given.id)
+        values = given.values
+    parts = list(map(function, values)) if callable(function) else [None]
+    return None if None in parts else "-".join(map(str, parts))
 
 
 def with_cluster(example: Example, key: str) -> Example:

@@ -19,10 +19,11 @@ from pytest_potato_eval.plugin import internals
 from pytest_potato_eval.plugin.arguments import SLOT
 from pytest_potato_eval.plugin.driver import Driver, WorkSource
 from pytest_potato_eval.plugin.jobs import Job
+from pytest_potato_eval.plugin.loops import SUBTESTS
 from pytest_potato_eval.plugin.outcomes import Outcome
 from pytest_potato_eval.plugin.repeated_errors import label_error
 from pytest_potato_eval.plugin.rounds import Rounds
-from pytest_potato_eval.plugin.subtests import SUBTESTS, take_over
+from pytest_potato_eval.plugin.subtests import take_over
 
 PHASES: tuple[Literal["setup", "call", "teardown"], ...] = ("setup", "call", "teardown")
 FAILED_ON_RESULT = "potato_judged"

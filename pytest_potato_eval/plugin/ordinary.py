@@ -184,12 +184,33 @@ def _check_settings_agree(tests: Sequence[MarkedTest], name: str, root: Path) ->
 
 def _for_fixed_answers(suite: Suite, cases: Sequence[Case]) -> Suite:
     """Repeats of an answer that was made at import are copies, so only the examples can show its noise."""
-    if suite.most_repeats == 1 or suite.policy.resample or all(case.answer is None for case in cases):
+    if suite.most_repeats == 1 or suite.policy.resample:
+        return suite
+    functions = (inspect.unwrap(function) for function in {case.item.function for case in cases})
+    named = (
+        function.__globals__.get(name)
+        for function in filter(inspect.isfunction, functions)
+        for name in function.__code__.co_names
+    )
+    if all(case.answer is None for case in cases) and not any(map(_holds_an_answer, named)):
         return suite
     return dataclasses.replace(suite, policy=dataclasses.replace(suite.policy, resample="examples"))
+
+
+def _holds_an_answer(value: Any, depth: int = 3) -> bool:
+    """Whether a global is a DeepEval test case that has its answer, or a list or a dataset of such."""
+    if type(value).__module__.startswith("deepeval.") and hasattr(value, "__dict__"):
+        value = vars(value)
+    if not depth or type(value) not in (list, tuple, dict):
+        return False
+    if type(value) is not dict:
+        return any(_holds_an_answer(item, depth - 1) for item in value[:2])
+    return value.get("actual_output") is not None or any(
+        _holds_an_answer(v, depth - 1) for v in value.values()
+    )
 
 
 def files_of(definition: Definition, root: Path) -> dict[str, int]:
     """How many cases each of the suite's files has."""
     paths = Counter(case.item.path for case in definition.cases.values())
-    return {within_project(path, root): count for path, count in paths.items()}
+    return {**definition.uncollected, **{within_project(path, root): count for path, count in paths.items()}}

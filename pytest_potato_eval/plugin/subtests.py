@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import ast
 import contextlib
-import functools
 import inspect
-import textwrap
 import time
 from collections import Counter
 from collections.abc import Iterator
@@ -16,27 +13,16 @@ import pytest
 
 from pytest_potato_eval.gate.identities import without_answers
 from pytest_potato_eval.plugin.cases import described, subtest_example, with_cluster
+from pytest_potato_eval.plugin.loops import SUBTESTS, Loops
 from pytest_potato_eval.plugin.outcomes import pytest_outcomes
 from pytest_potato_eval.records import Example
 from pytest_potato_eval.runner.asserts import Observations, Subtest, current_observations, explanation
 from pytest_potato_eval.runner.calling import NotApplicable
+from pytest_potato_eval.runner.libraries.logged import Series
 from pytest_potato_eval.runner.suite import Suite
 from pytest_potato_eval.text import one_line
 
-SUBTESTS = "subtests"
-_PLAIN_CALLS = {
-    "enumerate",
-    "zip",
-    "sorted",
-    "reversed",
-    "range",
-    "len",
-    "list",
-    "str",
-    "items",
-    "keys",
-    "values",
-}
+_SHARE = "subtests_passed"
 BLOCKS: pytest.StashKey[Blocks | None] = pytest.StashKey()
 """On an item: what takes the subtests of its latest call."""
 
@@ -89,19 +75,27 @@ class Blocks:
 
     @contextlib.contextmanager
     def _as_part(self, values: dict[str, Any]) -> Iterator[None]:
+        """A case that already misses cannot get worse, so the share of subtests that pass is gated too."""
+        has_passed = True
         try:
             with pytest_outcomes(self._seen):
-                yield
+                try:
+                    yield
+                except pytest.xfail.Exception:
+                    return
         except AssertionError as error:
-            label = one_line(", ".join(map(str, values.values())), 100)
+            label, has_passed = one_line(", ".join(map(str, values.values())), 100), False
             self._seen.miss = self._seen.miss or f"subtest [{label}]: {explanation(error)}"
         except NotApplicable:
-            pass
+            return
+        self._seen.series.setdefault(_SHARE, Series("pytest", True, is_asserted=True)).add(has_passed)
 
     @contextlib.contextmanager
     def _as_case(self, test: Example, values: dict[str, Any]) -> Iterator[None]:
         seen, answers = self._seen, list[Any]()
-        seen.asserts_outside, seen.reaches_all = _shape_of(self._item.function, self._item.cls)
+        if not self._names:
+            loops = Loops(self._item.function, self._item.instance)
+            seen.asserts_outside, seen.reaches_all = loops.asserts_outside(), loops.reaches_all()
         values = without_answers(described(values, self._suite.root), answers)
         if (outer := self._open.get(id(parent := current_observations.get()))) is not None:
             self._have_inner.add(id(parent))
@@ -129,59 +123,3 @@ class Blocks:
         if not is_only_a_frame and (example.id not in seen.subtests or seen.subtests[example.id].has_failed):
             seen.subtests[example.id] = Subtest(example, own, error, started, time.perf_counter())
         self._last_end = time.perf_counter()
-
-
-@functools.cache
-def _shape_of(function: Any, cls: type | None) -> tuple[bool, bool]:
-    """Whether the test asserts outside its subtests, and whether it must reach every subtest that it has.
-
-    That is known only of plain loops over data from outside the test, with no way to leave them early.
-    """
-    try:
-        tree: Any = ast.parse(textwrap.dedent(inspect.getsource(function))).body[0]
-    except (OSError, TypeError, SyntaxError):
-        return False, False
-    nodes = [node for statement in tree.body for node in ast.walk(statement)]
-    blocks = [node for node in nodes if isinstance(node, ast.With) and any(map(_opens_subtest, node.items))]
-    inside = {id(node) for block in blocks for node in ast.walk(block)}
-    asserts_outside = bool(blocks) and any(_is_assert(node) for node in nodes if id(node) not in inside)
-    of_loops = {id(n) for loop in nodes if isinstance(loop, ast.For) for n in ast.walk(loop.target)}
-    assigned = (n for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store))
-    own = {n.id for n in assigned if id(n) not in of_loops} | {one.arg for one in tree.args.args}
-
-    def is_fixed(node: ast.AST) -> bool:
-        match node:
-            case ast.Attribute(ast.Name("self"), name):
-                return hasattr(cls, name) and not callable(getattr(cls, name))
-            case ast.Name(name):
-                return name not in own
-            case ast.Call(ast.Name(name) | ast.Attribute(attr=name)) if name not in _PLAIN_CALLS:
-                return False
-        return all(map(is_fixed, ast.iter_child_nodes(node)))
-
-    def reaches_all(node: ast.AST) -> bool:
-        if not any(inner in blocks for inner in ast.walk(node)):
-            return True
-        if isinstance(node, ast.With):
-            calls: list[Any] = [item.context_expr for item in node.items if _opens_subtest(item)]
-            is_plain = all(is_fixed(value) for call in calls for value in (*call.args, *call.keywords))
-            return (
-                is_plain and "suppress" not in ast.unparse(node.items[0]) and all(map(reaches_all, node.body))
-            )
-        return isinstance(node, ast.For) and is_fixed(node.iter) and all(map(reaches_all, node.body))
-
-    can_leave = any(isinstance(node, ast.Return | ast.Break | ast.Continue) for node in nodes)
-    is_handed_on = sum(isinstance(n, ast.Name) and n.id == SUBTESTS for n in nodes) > len(blocks)
-    return asserts_outside, bool(blocks) and not (can_leave or is_handed_on) and all(
-        map(reaches_all, tree.body)
-    )
-
-
-def _opens_subtest(item: ast.withitem) -> bool:
-    call = item.context_expr
-    return isinstance(call, ast.Call) and ast.unparse(call.func).endswith((f"{SUBTESTS}.test", ".subTest"))
-
-
-def _is_assert(node: ast.AST) -> bool:
-    name = ast.unparse(node.func).rpartition(".")[2] if isinstance(node, ast.Call) else ""
-    return isinstance(node, ast.Assert) or name.startswith("assert") or name == "fail"

@@ -133,6 +133,9 @@ def obstacle_to_concurrency(items: Sequence[pytest.Function], is_ordinary: bool)
     if obstacle := next(filter(None, (_obstacle_in(item, is_ordinary) for item in items)), None):
         return obstacle
 
+    if len(items) > 1 and any(item.get_closest_marker("langsmith") for item in items):
+        return "LangSmith's plugin prepares one test function at a time"
+
     def instances(item: pytest.Function) -> dict[object, object]:
         """Each of the item's fixtures, with the node whose tests share its value."""
         nodes = {"class": item.parent, "module": item.module, "package": item.path.parent}

@@ -13,6 +13,7 @@ import os
 import re
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path, PurePath
+from typing import NamedTuple
 
 import pytest
 
@@ -20,7 +21,7 @@ from pytest_potato_eval.errors import PotatoEvalError
 from pytest_potato_eval.pipeline.baselines import DEFAULT_TAG, resolve_baselines
 from pytest_potato_eval.plugin import arguments, internals
 from pytest_potato_eval.plugin.arguments import COLLECTED, MARKER, SKIPPED_COLLECTORS, SUITE_FILE
-from pytest_potato_eval.plugin.cases import MarkedTest
+from pytest_potato_eval.plugin.cases import MarkedTest, names_itself
 from pytest_potato_eval.plugin.definitions import markers_of
 from pytest_potato_eval.plugin.invocation import Invocation
 from pytest_potato_eval.records import DEFINED_AT
@@ -45,11 +46,11 @@ def uncollected(
     recorded = _recorded_files(invocation, suite) if is_named else {}
     found = dict.fromkeys(closed, 0)
     found |= {path: count for path, count in recorded.items() if path not in opened and path.is_file()}
-    if is_named and (spellings := _spellings(suite.name, tests)):
+    if is_named and (others := _test_files(config, root)) and (spelling := _Spelling.of(suite.name, tests)):
         skipped = [one.path for one, _ in config.stash.get(SKIPPED_COLLECTORS, [])]
-        for path in _test_files(config, root):
+        for path in others:
             if path not in opened and path not in found and not any(map(path.is_relative_to, skipped)):
-                found |= {file: 0 for file, text in arguments.sources_under(path) if _joins(text, *spellings)}
+                found |= {file: 0 for file, text in arguments.sources_under(path) if spelling.is_in(text)}
     return {within_project(path, root): found[path] for path in sorted(found)}
 
 
@@ -69,7 +70,9 @@ def _unopened_classes(config: pytest.Config) -> list[pytest.Class]:
 def _may_hold(closed: pytest.Class, name: str, tests: Sequence[MarkedTest]) -> bool:
     """Whether the class's tests would be in the suite, by its own markers or by those of its methods."""
     markers = list(closed.iter_markers_with_node(MARKER))
-    methods = [mark for member in vars(closed.obj).values() for mark in _own_marks(member)]
+    methods = [
+        mark for base in closed.obj.__mro__ for member in vars(base).values() for mark in _own_marks(member)
+    ]
     names = [mark.kwargs["name"] for _, mark in markers if "name" in mark.kwargs]
     if names or any(mark.kwargs.get("name") == name for mark in methods):
         return name in (*names[:1], *(mark.kwargs.get("name") for mark in methods))
@@ -92,42 +95,54 @@ def _recorded_files(invocation: Invocation, suite: Suite) -> dict[Path, int]:
     return {Path(os.path.normpath(project.config.root / file)): count for file, count in found.items()}
 
 
-def _spellings(name: str, tests: Sequence[MarkedTest]) -> tuple[str, Collection[str]] | None:
-    """The suite's name, and the variables that hold its marker. None where one parametrized test has it."""
-    first = tests[0].items[0]
-    if len(tests) == 1 and internals.parameters(first) and "name" in _marker_on(first):
-        own = [] if first.module is None else _variables(first.module, name)
-        return (name, own) if own else None
-    modules = {test.items[0].module for test in tests}
-    return name, {variable for module in modules for variable in _variables(module, name)}
+class _Spelling(NamedTuple):
+    """How the collected files name the suite.
 
+    Attributes:
+        names: What they give as `name=`: the name in quotes, or an expression such as an imported constant.
+        markers: The variables that hold the marker.
+    """
 
-def _marker_on(item: pytest.Function) -> Collection[str]:
-    return {key for node, mark in markers_of(item) if node is item for key in mark.kwargs}
+    names: Collection[str]
+    markers: Collection[str]
 
-
-def _variables(module: object, name: str) -> list[str]:
-    return [
-        variable
-        for variable, value in vars(module).items()
-        if isinstance(value, pytest.MarkDecorator) and variable != "pytestmark"
-        if value.name == MARKER and value.kwargs.get("name") == name
-    ]
-
-
-def _joins(text: str, name: str, variables: Collection[str]) -> bool:
-    """Whether a file's text marks tests with this name, by itself or through a marker that it imports."""
-    if MARKER not in text:
-        return any(re.search(rf"^\s*(@|pytestmark\b.*\b){v}\b(?!\.)", text, re.MULTILINE) for v in variables)
-    if name not in text:
-        return False
-    with contextlib.suppress(SyntaxError, ValueError):
-        calls = (node for node in ast.walk(ast.parse(text)) if isinstance(node, ast.Call))
-        marks = (call for call in calls if ast.unparse(call.func).endswith(MARKER))
-        return any(
-            k.arg == "name" and getattr(k.value, "value", None) == name for m in marks for k in m.keywords
+    @classmethod
+    def of(cls, name: str, tests: Sequence[MarkedTest]) -> _Spelling | None:
+        """None for a parametrized test that has the name to itself, as another file's test may have too."""
+        first, modules = tests[0].items[0], {test.items[0].module for test in tests}
+        markers = [
+            variable
+            for module in modules
+            for variable, value in vars(module).items()
+            if isinstance(value, pytest.MarkDecorator) and variable != "pytestmark"
+            if value.name == MARKER and value.kwargs.get("name") == name
+        ]
+        if len(tests) == 1 and internals.parameters(first) and names_itself(first) and not markers:
+            return None
+        texts = (
+            text for path in {t.items[0].path for t in tests} for _, text in arguments.sources_under(path)
         )
-    return False
+        written = {one for text in texts for one in _names_in(text) if not one.startswith(("'", '"'))}
+        return cls({repr(name), *written}, markers)
+
+    def is_in(self, text: str) -> bool:
+        """Whether a file's text marks tests with the name, by itself or through a marker that it imports."""
+        if MARKER in text:
+            return any(one in self.names for one in _names_in(text))
+        return any(re.search(rf"(?m)^\s*(@|pytestmark\b.*\b){one}\b(?!\.)", text) for one in self.markers)
+
+
+def _names_in(text: str) -> list[str]:
+    """The code of each `name=` in the text's markers. A variable that it assigns is replaced by its value."""
+    try:
+        nodes = list(ast.walk(ast.parse(text)))
+    except (SyntaxError, ValueError):
+        return []
+    assigned = {ast.unparse(node.targets[0]): node.value for node in nodes if isinstance(node, ast.Assign)}
+    marks = (node for node in nodes if isinstance(node, ast.Call) and ast.unparse(node.func).endswith(MARKER))
+    given = (keyword.value for mark in marks for keyword in mark.keywords if keyword.arg == "name")
+    values = (ast.unparse(assigned.get(ast.unparse(value), value)) for value in given)
+    return [value for value in values if not re.search("__(name|file)__", value)]  # Those differ by file.
 
 
 def _test_files(config: pytest.Config, root: Path) -> list[Path]:

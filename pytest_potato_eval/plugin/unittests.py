@@ -39,6 +39,10 @@ def run_test_case(item: pytest.Function, blocks: Blocks | None) -> None:
         raise TypeError("unittest never awaits this test. Make its class an IsolatedAsyncioTestCase.")
     if blocks:
         case.subTest = blocks.block
-    case(result=Result())
+    vars(case)[item.name] = item.obj  # Another plugin, such as LangSmith's, may have wrapped it.
+    try:
+        case(result=Result())
+    finally:
+        del vars(case)[item.name]
     if raised:
         raise min(raised, key=lambda one: one[0])[1]

@@ -10,7 +10,7 @@ from typing import Any
 
 from pytest_potato_eval.modelcalls.recordings import Recordings
 from pytest_potato_eval.records import Example, ExampleResult, Experiment, ModelCall, Trial
-from pytest_potato_eval.runner.asserts import Observations, Subtest, checked
+from pytest_potato_eval.runner.asserts import Observations, checked
 from pytest_potato_eval.runner.calling import (
     NotApplicable,
     Target,
@@ -54,8 +54,8 @@ class Runner:
         self._pacer = Pacer(suite.rate_limit and suite.rate_limit / processes)
         self._scorer = Scorer(suite, self._budget)
         self._set_up: dict[tuple[str, int], Tries] = {}
-        self._reached: dict[tuple[str, int], dict[str, Subtest]] = {}
-        """For a trial that is to be tried again, the subtests that it has reached."""
+        self._found: dict[tuple[str, int], Observations | None] = {}
+        """For a trial that is to be tried again, what its last try found."""
         self._outdated: dict[str, tuple[Spool, Experiment]] = {}
         self._seen: dict[tuple[str, str], list[SideEffect]] = {}
         if suite.converses:
@@ -154,8 +154,7 @@ class Runner:
         """Call the target and score its output. Any error but Ctrl-C is recorded, even `sys.exit(0)`."""
         suite, user_calls = self._suite, list[ModelCall]()
         tries = self._set_up.pop((example.id, repeat), None) or self._tries(example, repeat)
-        seen: Observations | None = None
-        subtests, outputs = self._reached.pop((example.id, repeat), {}), None
+        seen, outputs = self._found.pop((example.id, repeat), None), None
         is_recorded = target is recorded_outputs
         if suite.converses:
             book = functools.partial(self._book_user_calls, user_calls)
@@ -168,7 +167,9 @@ class Runner:
 
         def checking() -> Any:
             nonlocal seen
-            return checked(once, seen := Observations(subtests=subtests))
+            # A further try after an error keeps the misses that subtests have had.
+            seen = Observations(subtests=seen.subtests, miss=seen.miss) if seen else Observations()
+            return checked(once, seen)
 
         try:
             answer = tries.run(checking if suite.counts_asserts else once, timeout)
@@ -186,12 +187,12 @@ class Runner:
             raise
         except BaseException as error:
             if is_rerun and is_rerun(repeat, error):
-                self._set_up[example.id, repeat], self._reached[example.id, repeat] = tries, subtests
+                self._set_up[example.id, repeat], self._found[example.id, repeat] = tries, seen
                 return None
             failure = as_failure(error, suite.root, is_outage(error))
             trial = dataclasses.replace(failed_trial(metrics, failure), calls=tries.calls)
         self._budget.book(trial.calls)
-        if seen and subtests:
+        if seen and seen.subtests:
             return with_subtests(trial, seen, tries, repeat, suite, self._scorer, metrics)
         if outputs:
             scores = self._scorer.score(example, repeat, metrics, trial, *outputs)

@@ -42,3 +42,17 @@ def test_a_released_baseline_pairs_by_the_question_too(project):
     assert suite["baselines"][0]["paired"] == 40
     assert not any("have changed" in note for note in suite["notes"])
     assert run(project, "0 17", code=1)["metrics"][0]["worse"] == 11
+
+
+def test_repeats_of_answers_that_subtests_take_from_a_global_are_no_new_draws(project):
+    shutil.rmtree(project.path / "eval_store")
+    source = (project.path / "sums.py").read_text().partition("@pytest.mark.parametrize")[0]
+    loop = """def test_all(subtests):
+    for case in CASES:
+        with subtests.test(case.input):
+            assert_test(case, [PatternMatchMetric(pattern="It is .*")], run_async=False)
+"""
+    project.write("sums.py", source + loop)
+    run(project, "0 6", *TAG, "--potato-repeats=4")
+    run(project, "0 8", "--potato-repeats=4")
+    run(project, "0 17", "--potato-repeats=4", code=1)

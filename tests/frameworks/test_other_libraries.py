@@ -106,6 +106,21 @@ def test_langsmith_feedback_is_gated_with_no_account(run, workspace):
     }
 
 
+def test_langsmith_in_scenario_functions_and_in_a_test_case(run, workspace):
+    log = "t.log_feedback(key='correct', score='Yes' in ask({n}))"
+    lines = [
+        "import unittest, pytest\nfrom langsmith import testing as t\nfrom shop_app import ask",
+        "pytestmark = [pytest.mark.langsmith, pytest.mark.potato_suite(concurrency=4)]",
+        *(f"def test_{n}(): {log.format(n=n)}" for n in range(1, 11)),
+        "@pytest.mark.potato_suite\nclass TestOrders(unittest.TestCase):",
+        *(f"    def test_{n}(self): {log.format(n=n)}" for n in range(1, 11)),
+    ]
+    workspace.write("orders.py", "\n".join(lines))
+    run(BASELINE, "orders.py", "--potato-tag=baseline", plugins=["langsmith.pytest_plugin"])
+    worse = run(COLLAPSE, "orders.py", plugins=["langsmith.pytest_plugin"], code=1)
+    assert failed(worse) == {("orders", "correct"), ("TestOrders", "correct")}
+
+
 def test_with_an_account_langsmith_still_gets_each_trial_once(run):
     with ThreadingHTTPServer(("127.0.0.1", 0), _LangSmith) as service:
         service.received = []

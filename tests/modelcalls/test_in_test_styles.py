@@ -1,7 +1,10 @@
 """The model calls of scenario tests, unittest and subtests are replayed. The app uses the real SDK."""
 
+import json
+
 import pytest
 
+from tests.cli.test_accept import OUR_PLUGIN
 from tests.plugin.test_styles import TAG, TEST_CASE, functions, methods, write
 from tests.plugin.test_subtests import LOOP, NUMBERS
 
@@ -25,6 +28,8 @@ def test_replay_pays_only_for_what_changed(paid, provider, source):
     results = paid.store.experiments.results(paid.suite["experiment_id"])
     assert sorted(one.mean("tokens") for one in results) == list(range(110, 150))
     assert provider.taken() == 80
+    estimate = paid.workspace.cli("estimate", "--json", env=OUR_PLUGIN).stdout
+    assert json.loads(estimate)["suites"][0]["model_calls"] == {"low": 40, "high": 80}
     paid.plain_pytest()
     assert (provider.taken(), paid.metric("passed")["delta"]) == (0, 0)
     paid.plain_pytest(EDITED="12", code=1)

@@ -423,3 +423,64 @@ def test_reruns_hold_in_further_rounds(quiz, workers):
 def test_reruns_follow_their_conditions(quiz, settings, code):
     flaky(quiz, settings=f"reruns=2, {settings}")
     quiz.plain_pytest(plugins=["pytest_rerunfailures"], DROPS="1", code=code)
+
+
+def test_an_id_that_pytest_numbered_to_make_it_unique_pairs_nothing(quiz):
+    cases = "[('billing', n) for n in range(START, START + 10)], ids=lambda case: case[0]"
+    for start, options in ((0, TAG), (2, ())):
+        write(
+            quiz,
+            "test_a.py",
+            f"START = {start}\n@pytest.mark.parametrize('case', {cases})",
+            "def test_it(case): ...",
+            marker="",
+        )
+        quiz.plain_pytest(*options)
+    assert pairing(quiz) == (8, 2, 2)
+
+
+@pytest.mark.parametrize(
+    ("names", "values"),
+    [
+        ("input, actual_output", "[('q', str(n)) for n in range(10)]"),
+        (
+            "turns",
+            "[[{'role': 'assistant', 'content': n}, {'role': 'user', 'content': 1}] for n in range(10)]",
+        ),
+    ],
+)
+def test_parameters_that_only_look_like_answers_stay_in_a_cases_identity(quiz, names, values):
+    test = f"def test_it({names}): assert '3' not in str([{names}])"
+    for order, options in (("", TAG), ("[::-1]", ())):
+        write(quiz, "test_a.py", f"@pytest.mark.parametrize({names!r}, {values}{order})", test, marker="")
+        quiz.plain_pytest(*options)
+    assert (pairing(quiz), quiz.metric("passed")["worse"]) == ((10, 0, 0), 0)
+
+
+@pytest.mark.parametrize("constant", ["from names import NAME", "NAME = 'agent'"])
+def test_a_name_in_a_constant_shows_that_a_file_was_left_out(quiz, constant):
+    quiz.workspace.write("names.py", "NAME = 'agent'")
+    for file, source, numbers in (
+        ("a", constant, range(5)),
+        ("b", constant, range(5, 9)),
+        ("c", "NAME = 'other'", [1]),
+    ):
+        mark = "pytestmark = pytest.mark.potato_suite(name=NAME)"
+        write(quiz, f"test_{file}.py", source, mark, functions(numbers), marker=None)
+    assert "pytest test_b.py test_a.py" in quiz.plain_pytest("test_a.py").stdout
+    quiz.plain_pytest(*TAG, "test_a.py", "test_b.py")
+    assert quiz.suite["tagged"] == "baseline"
+
+
+def test_one_of_two_classes_that_inherit_marked_tests_is_a_partial_run(quiz):
+    marked = functions(
+        range(3), arguments="self", marks="@pytest.mark.potato_suite(name='agent')\n", indent="    "
+    )
+    write(
+        quiz,
+        "test_a.py",
+        f"class Base:\n{marked}\nclass TestA(Base): ...\nclass TestB(Base): ...",
+        marker=None,
+    )
+    quiz.plain_pytest(*TAG, "test_a.py::TestA")
+    assert quiz.suite["tagged"] is None

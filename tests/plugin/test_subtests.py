@@ -125,11 +125,86 @@ def test_sums(subtests):
     assert (pairing(quiz), quiz.metric("passed")["mean"]) == ((30, 0, 10), 1)
 
 
-def test_a_subtest_that_left_a_plain_loops_list_is_removed(quiz):
-    loop(quiz)
+KNOWN = '[n for n in range(40) if answer({"n": n}) != "no idea"]'
+OVER = """
+class TestSums(unittest.TestCase):
+    {in_class}
+
+    def test_sums(self):
+        {in_test}
+        for n in {over}:
+            with self.subTest(n=n):
+                assert n >= 0
+"""
+
+
+def over(data, before="", in_class="", in_test=""):
+    return before + OVER.format(over=data, in_class=in_class, in_test=in_test)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        over("KNOWN", before=f"KNOWN = {KNOWN}"),
+        over("KNOWN", before=f"KNOWN = []\nKNOWN.extend({KNOWN})"),
+        over("self.known", in_class=f"known = property(lambda self: {KNOWN})"),
+        over("self.known", in_class=f"known = []\n    def setUp(self): self.known = {KNOWN}"),
+        over("known", in_test=f"known = []; known += {KNOWN}"),
+        over("known", in_test=f"known = {KNOWN}"),
+    ],
+)
+def test_data_that_the_app_may_have_shaped_is_never_taken_for_a_fixed_list(quiz, source):
+    loop(quiz, source)
     quiz.plain_pytest(*TAG)
-    quiz.plain_pytest(COUNT="30")
+    quiz.plain_pytest(WRONG="0-9", code=1)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        over("CASES", before=f"CASES = {list(range(39))}[:-9] + [*range(30, 40)]"),
+        over("CASES", before="SIZE = 40\nCASES = [2 * k for k in range(SIZE)]"),
+        over("self.CASES", in_class="CASES = list(range(40))"),
+        over("cases", in_test="cases = list(range(40))"),
+    ],
+)
+def test_a_subtest_that_left_a_list_in_its_file_is_removed(quiz, source):
+    loop(quiz, source)
+    quiz.plain_pytest(*TAG)
+    loop(quiz, source.replace("40", "30"))
+    quiz.plain_pytest()
     assert pairing(quiz) == (30, 0, 10)
+
+
+PARTS = """
+tries = []
+
+@pytest.mark.parametrize("model", ["small"])
+def test_sums(model, subtests):
+    tries.append(1)
+    for n in NUMBERS:
+        with subtests.test(n=n):
+            if n == 39:
+                pytest.xfail("known")
+            assert answer({"n": n}) == str(2 * n) or len(tries) > 1
+    if "DROPS" in os.environ and len(tries) == 1:
+        raise ConnectionError
+"""
+
+
+def test_a_case_that_already_misses_is_gated_on_its_share_of_subtests(quiz):
+    loop(quiz, PARTS)
+    quiz.plain_pytest()  # A subtest that is expected to fail is left out.
+    quiz.plain_pytest(*TAG, WRONG="0-2", code=1)
+    quiz.plain_pytest(WRONG="1-3")
+    quiz.plain_pytest(WRONG="0-30", code=1)
+    assert quiz.metric("subtests_passed")["verdict"] == "inconclusive"
+
+
+def test_a_rerun_keeps_the_miss_of_a_parametrized_cases_subtest(quiz):
+    loop(quiz, PARTS)
+    quiz.plain_pytest("--reruns=1", plugins=["pytest_rerunfailures"], WRONG="0", DROPS="1", code=1)
+    assert (quiz.metric("passed")["mean"], quiz.metric("passed")["errors"]) == (0, 0)
 
 
 def test_an_assert_outside_the_subtests_makes_the_test_a_case_too(quiz):
