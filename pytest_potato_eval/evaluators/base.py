@@ -13,9 +13,6 @@ if TYPE_CHECKING:
 REACH = "reach"
 """The key in `Evaluator.settings` for the computed fingerprint, as opposed to declared settings."""
 
-MEASURED = "measured"
-"""The key in a result's metadata that says that it may rest on the call's latency or cost too."""
-
 
 @dataclass(frozen=True)
 class EvaluationResult:

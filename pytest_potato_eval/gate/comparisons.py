@@ -44,6 +44,8 @@ class NewExamples(MetricScores):
 
     others: Sequence[tuple[Row, list[float]]] = ()
     """The baseline's examples, with its scores."""
+    has_them_all: bool = True
+    """False for a metric of one label, which leaves out the examples that cannot move it."""
     whole_drop: float = 0.0
     """By how much the run's figure, with these examples, is worse than the baseline's."""
 
@@ -175,9 +177,9 @@ def _new_examples(scores: MetricScores) -> Iterator[NewExamples]:
     others = [
         (pair.entry.row, pair.entry.old_scores) for pair in scores.pairs if _moves(metric, pair.entry.old)
     ]
-    if not (entries and others):
-        return
     others += ((e.row, e.new_scores) for e in scores.former if e.new_scores and _moves(metric, e.new))
+    if not (entries and others and scores.pairs):
+        return
     before = statistics.fmean(statistics.fmean(own) for _, own in others)
     drop, is_higher_better = gain(metric, before - statistics.fmean(scores.scores)), metric.higher_is_better
     if not scores.is_mean:
@@ -185,10 +187,9 @@ def _new_examples(scores: MetricScores) -> Iterator[NewExamples]:
         drop = 0.0 if then is None or whole is None else gain(metric, then - whole)
         if ":" in metric.aggregate and now is not None and whole is not None and abs(whole - now) > DUST:
             # Only its effect on the figure shows which way a user's function counts a score.
-            rise = statistics.fmean(e.after or 0 for e in entries) - statistics.fmean(
-                p.after for p in scores.pairs
-            )
-            is_higher_better = (rise > 0) == (gain(metric, whole - now) > 0)
+            paired = statistics.fmean(pair.after for pair in scores.pairs)
+            is_higher = statistics.fmean(entry.after or 0 for entry in entries) > paired
+            is_higher_better = is_higher == (gain(metric, whole - now) > 0)
     yield NewExamples(
         dataclasses.replace(metric, aggregate="mean", label=None, higher_is_better=is_higher_better),
         scores.policy,
@@ -198,6 +199,7 @@ def _new_examples(scores: MetricScores) -> Iterator[NewExamples]:
         second=scores.second,
         others=others,
         whole_drop=drop,
+        has_them_all=metric.label is None,
     )
 
 

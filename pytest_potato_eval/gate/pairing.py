@@ -287,7 +287,8 @@ def second_reading(entries: Sequence[Entry], metric: MetricSpec, baseline: Basel
     same = {
         entry.row.id: (old, new)
         for entry, old, new in pairs_of(entries)
-        if not entry.errors and _has_same_outputs(entry.row, baseline.rows[entry.row.id])
+        if not (entry.errors or entry.new.is_measured)
+        and _has_same_outputs(entry.row, baseline.rows[entry.row.id])
     }
     if is_of_test:
         return drifted_test_reading(

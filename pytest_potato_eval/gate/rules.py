@@ -146,8 +146,9 @@ class NewExamplesPass(Rule):
         is_alone = (
             not scores.slice and (metric.label or not scores.pairs) and metric.evaluator not in MEASURES
         )
+        is_theirs = isinstance(scores, NewExamples) and scores.has_them_all
         is_asked = scores.baseline is not None and scores.method.new_examples == "must_pass"
-        return is_asked and (is_alone or scores.slice == NEW_EXAMPLES)
+        return is_asked and (is_alone or (is_theirs and scores.slice == NEW_EXAMPLES))
 
     def prepare(self, policy: GatePolicy, metrics: Sequence[MetricSpec], repeats: int) -> GatePolicy:
         if policy.new_examples == "must_pass" and not _with_misses(metrics):

@@ -16,6 +16,7 @@ from pytest_potato_eval.gate.copies import Repeat, copies_in, repeats_of
 from pytest_potato_eval.outputs.objects import UNREADABLE
 from pytest_potato_eval.records import (
     LEFT_OUT,
+    MEASURED,
     NAMED,
     PASSED,
     SCORE_BEFORE_TARGET,
@@ -73,6 +74,8 @@ class Cell:
     """Trials in which the evaluator gave named scores. Nor do these."""
     metric: dict[str, Any] | None = None
     """For a named score, the settings of its metric."""
+    is_measured: bool = False
+    """Whether the same output may score otherwise, because the call's latency or cost counts too."""
     error: str = ""
     skip_reason: str = ""
     tallies: tuple[Any, ...] = ()
@@ -197,6 +200,7 @@ def _add_unusual(cell: Cell, score: Score, trial: Trial) -> None:
         cell.skip_reason = score.comment[:500]
     else:
         cell.values.append(score.score)
+        cell.is_measured |= MEASURED in score.metadata
         if TALLY in score.metadata:
             cell.tallies += (score.metadata[TALLY],)
         elif TURNS in score.metadata:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import dataclasses
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 from pytest_potato_eval.gate import Baseline
 from pytest_potato_eval.gate.identities import SUBTEST
@@ -22,20 +23,30 @@ from pytest_potato_eval.records import (
     Score,
     Trial,
 )
+from pytest_potato_eval.runner.subtest_trials import LISTED
 from pytest_potato_eval.runner.trials import was_skipped
 
 _UNREACHED = "unreached"
 _WHY = "the test did not reach this subtest. If you removed or renamed it, accept this run"
 
 
-def subtests_in(baselines: Sequence[Baseline], experiment: Experiment) -> dict[str, list[Example]]:
-    """By the id of their test, the subtests that the baselines reached."""
-    found: dict[str, dict[str, Example]] = defaultdict(dict)
+class Expected(NamedTuple):
+    """A subtest that a baseline reached, and whether its test's source listed it."""
+
+    example: Example
+    was_listed: bool
+
+
+def subtests_in(baselines: Sequence[Baseline], experiment: Experiment) -> dict[str, list[Expected]]:
+    """The baselines' subtests, by the id of their test."""
+    found: dict[str, list[Expected]] = defaultdict(list)
     for baseline in baselines if CASES in experiment.provenance and not experiment.is_rescored else ():
         for id, result in baseline.run.results_for({id for id in baseline.rows if SUBTEST in id}).items():
-            if not all(_UNREACHED in score.metadata for score in result.scores(PASSED)):
-                found[id.rpartition(SUBTEST)[0]][id] = result.example
-    return {test: list(examples.values()) for test, examples in found.items()}
+            flags = [score.metadata for score in result.scores(PASSED)]
+            if not all(_UNREACHED in own for own in flags):
+                was_listed = any(LISTED in own for own in flags)
+                found[id.rpartition(SUBTEST)[0]].append(Expected(result.example, was_listed))
+    return found
 
 
 def without_subtests(results: Iterable[ExampleResult], experiment: Experiment) -> Iterable[ExampleResult]:
@@ -48,18 +59,20 @@ def without_subtests(results: Iterable[ExampleResult], experiment: Experiment) -
     return [result for result in results if result.example.id in others]
 
 
-def cases_of(result: ExampleResult, expected: Sequence[Example] = ()) -> list[ExampleResult]:
+def cases_of(result: ExampleResult, expected: Sequence[Expected] = ()) -> list[ExampleResult]:
     """The result itself, or else its subtests'. A repeat that did not reach a subtest does not pass it.
 
     `expected` are the test's subtests in the baselines. One that no repeat reached counts as removed only
-    where the test is known to have had no others.
+    where the test's source listed it then, and is known to list no others now.
     """
     found = [trial.subtests for trial in result.trials if trial.subtests]
     if not (found or expected):
         return [result]
     examples = {one.example.id: one.example for subtests in found for one in subtests.results}
-    if not any(subtests.are_all for subtests in found):
-        examples |= {example.id: example for example in expected if example.id not in examples}
+    are_all = any(subtests.are_all for subtests in found)
+    for example, was_listed in expected:
+        if not (was_listed and are_all):
+            examples.setdefault(example.id, example)
     repeats = [
         ({one.example.id: one.trials[0] for one in t.subtests.results} if t.subtests else {}, _unreached(t))
         for t in result.trials

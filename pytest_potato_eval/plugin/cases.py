@@ -158,10 +158,12 @@ def _authored_ids(item: pytest.Function) -> tuple[set[str], set[str]]:
     for mark in item.iter_markers("parametrize"):
         given = dict(zip(("argnames", "argvalues", "indirect", "ids"), mark.args, strict=False))
         names, values, ids = ({**given, **mark.kwargs}.get(key) for key in ("argnames", "argvalues", "ids"))
+        is_bare = isinstance(names, str) and "," not in names  # Its entries are then values, not tuples.
         names = [name.strip() for name in names.split(",")] if isinstance(names, str) else list(names or ())
         if not isinstance(ids, list | tuple):
             ids = [
-                _id_of(one, len(names), ids) for one in (values if isinstance(values, list | tuple) else ())
+                _id_of(one, ids, is_bare=is_bare)
+                for one in (values if isinstance(values, list | tuple) else ())
             ]
         named.update(names if ids and None not in ids else ())
         counts = Counter(str(one).encode("unicode_escape").decode() for one in ids if one is not None)
@@ -169,14 +171,17 @@ def _authored_ids(item: pytest.Function) -> tuple[set[str], set[str]]:
     return named, repeated
 
 
-def _id_of(given: Any, count: int, function: Any) -> str | None:
-    """The id that `pytest.param` or an `ids=` function gives to one entry of `count` values, if it does."""
-    values = [given] if count == 1 else given
+def _id_of(given: Any, function: Any, *, is_bare: bool) -> str | None:
+    """The id that `pytest.param` or an `ids=` function gives to one entry of `argvalues`, if it does."""
+    values = [given] if is_bare else given
     if isinstance(given, type(pytest.param())):
         if given.id is not None:
             return str(given.id)
         values = given.values
-    parts = list(map(function, values)) if callable(function) else [None]
+    try:
+        parts = list(map(function, values))
+    except Exception:  # There is no function, or it cannot be asked twice.
+        return None
     return None if None in parts else "-".join(map(str, parts))
 
 

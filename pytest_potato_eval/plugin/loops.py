@@ -36,13 +36,12 @@ class Loops:
         return bool(inside) and any(_is_assert(node) for node in self._nodes if id(node) not in inside)
 
     def reaches_all(self) -> bool:
-        """Whether the app has no say in which subtests there are.
+        """Whether the app has no say in which of these subtests there are.
 
         That is certain only of plain loops with no way out, over data that the test's file spells out.
         """
         can_leave = any(isinstance(node, ast.Return | ast.Break | ast.Continue) for node in self._nodes)
-        is_handed_on = self._uses(SUBTESTS) > len(self._blocks)
-        return bool(self._blocks) and not (can_leave or is_handed_on) and all(map(self._is_sure, self._body))
+        return bool(self._blocks) and not can_leave and all(map(self._is_sure, self._body))
 
     def _is_sure(self, node: ast.AST) -> bool:
         if not any(inner in self._blocks for inner in ast.walk(node)):
@@ -81,7 +80,7 @@ class Loops:
         return is_global and self._is_written(name, self._function.__globals__.get(name))
 
     def _is_written(self, name: str, value: object) -> bool:
-        """Whether the value is what its one assignment spells out, and has not been changed since."""
+        """Whether the value is still what its one assignment spells out. An empty one may get filled."""
         sources = _assigned(name, self._module)
         if len(sources) != 1 or name in self._being_read:
             return False
@@ -89,7 +88,11 @@ class Loops:
         is_fixed = self._is_fixed(sources[0])
         self._being_read.remove(name)
         with contextlib.suppress(Exception):  # It calls nothing but the plain built-ins above.
-            return is_fixed and bool(eval(ast.unparse(sources[0]), dict(self._function.__globals__)) == value)
+            return (
+                is_fixed
+                and bool(value)
+                and bool(eval(ast.unparse(sources[0]), dict(self._function.__globals__)) == value)
+            )
         return False
 
     def _uses(self, name: str) -> int:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import inspect
 import time
+import traceback
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
@@ -71,7 +72,12 @@ class Blocks:
     def block(self, msg: Any = None, /, **values: Any) -> contextlib.AbstractContextManager[None]:
         msg = values.pop("msg", msg)
         named = {**({} if msg is None else {"subtest": msg}), **values}
-        return self._as_case(self._example, named) if self._example else self._as_part(named)
+        if self._example is None:
+            return self._as_part(named)
+        frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+        caller = next(frame.f_code for frame in frames if frame.f_globals is not globals())
+        own = getattr(inspect.unwrap(self._item.function), "__code__", None)
+        return self._as_case(self._example, named, is_in_body=caller is own)
 
     @contextlib.contextmanager
     def _as_part(self, values: dict[str, Any]) -> Iterator[None]:
@@ -91,11 +97,11 @@ class Blocks:
         self._seen.series.setdefault(_SHARE, Series("pytest", True, is_asserted=True)).add(has_passed)
 
     @contextlib.contextmanager
-    def _as_case(self, test: Example, values: dict[str, Any]) -> Iterator[None]:
+    def _as_case(self, test: Example, values: dict[str, Any], *, is_in_body: bool) -> Iterator[None]:
         seen, answers = self._seen, list[Any]()
         if not self._names:
             loops = Loops(self._item.function, self._item.instance)
-            seen.asserts_outside, seen.reaches_all = loops.asserts_outside(), loops.reaches_all()
+            seen.asserts_outside, seen.reaches_all = loops.asserts_outside(), loops.reaches_all
         values = without_answers(described(values, self._suite.root), answers)
         if (outer := self._open.get(id(parent := current_observations.get()))) is not None:
             self._have_inner.add(id(parent))
@@ -121,5 +127,5 @@ class Blocks:
         self._have_inner.discard(id(own))
         # A test that is tried again after an error keeps the results that it had, its misses among them.
         if not is_only_a_frame and (example.id not in seen.subtests or seen.subtests[example.id].has_failed):
-            seen.subtests[example.id] = Subtest(example, own, error, started, time.perf_counter())
+            seen.subtests[example.id] = Subtest(example, own, error, started, time.perf_counter(), is_in_body)
         self._last_end = time.perf_counter()

@@ -13,7 +13,7 @@ import os
 import re
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path, PurePath
-from typing import NamedTuple
+from typing import Any
 
 import pytest
 
@@ -46,11 +46,11 @@ def uncollected(
     recorded = _recorded_files(invocation, suite) if is_named else {}
     found = dict.fromkeys(closed, 0)
     found |= {path: count for path, count in recorded.items() if path not in opened and path.is_file()}
-    if is_named and (others := _test_files(config, root)) and (spelling := _Spelling.of(suite.name, tests)):
+    if is_named and (others := _test_files(config, root)) and (spellings := _spellings(suite.name, tests)):
         skipped = [one.path for one, _ in config.stash.get(SKIPPED_COLLECTORS, [])]
         for path in others:
             if path not in opened and path not in found and not any(map(path.is_relative_to, skipped)):
-                found |= {file: 0 for file, text in arguments.sources_under(path) if spelling.is_in(text)}
+                found |= {path: 0} if _joins(path, spellings) else {}
     return {within_project(path, root): found[path] for path in sorted(found)}
 
 
@@ -95,54 +95,64 @@ def _recorded_files(invocation: Invocation, suite: Suite) -> dict[Path, int]:
     return {Path(os.path.normpath(project.config.root / file)): count for file, count in found.items()}
 
 
-class _Spelling(NamedTuple):
-    """How the collected files name the suite.
+def _spellings(name: str, tests: Sequence[MarkedTest]) -> set[str]:
+    """What in another file's markers would put its tests in this suite.
 
-    Attributes:
-        names: What they give as `name=`: the name in quotes, or an expression such as an imported constant.
-        markers: The variables that hold the marker.
+    That is the name, and each imported constant or marker by which the collected files give it. There is
+    nothing for a parametrized test that spells the name out, as another file's test may do for itself.
     """
-
-    names: Collection[str]
-    markers: Collection[str]
-
-    @classmethod
-    def of(cls, name: str, tests: Sequence[MarkedTest]) -> _Spelling | None:
-        """None for a parametrized test that has the name to itself, as another file's test may have too."""
-        first, modules = tests[0].items[0], {test.items[0].module for test in tests}
-        markers = [
-            variable
-            for module in modules
-            for variable, value in vars(module).items()
-            if isinstance(value, pytest.MarkDecorator) and variable != "pytestmark"
-            if value.name == MARKER and value.kwargs.get("name") == name
-        ]
-        if len(tests) == 1 and internals.parameters(first) and names_itself(first) and not markers:
-            return None
-        texts = (
-            text for path in {t.items[0].path for t in tests} for _, text in arguments.sources_under(path)
-        )
-        written = {one for text in texts for one in _names_in(text) if not one.startswith(("'", '"'))}
-        return cls({repr(name), *written}, markers)
-
-    def is_in(self, text: str) -> bool:
-        """Whether a file's text marks tests with the name, by itself or through a marker that it imports."""
-        if MARKER in text:
-            return any(one in self.names for one in _names_in(text))
-        return any(re.search(rf"(?m)^\s*(@|pytestmark\b.*\b){one}\b(?!\.)", text) for one in self.markers)
+    first, imported = tests[0].items[0], set()
+    for module, path in {(test.items[0].module, test.items[0].path) for test in tests}:
+        for spelling, code in _given_in(path).items():
+            root, *attributes = code.split(".")
+            value: Any = vars(module).get(root)
+            for attribute in attributes:
+                value = getattr(value, attribute, None)
+            is_marker = isinstance(value, pytest.MarkDecorator) and value.name == MARKER
+            given = value.kwargs.get("name") if is_marker else value
+            imported.update([spelling] if isinstance(given, str) and given == name else [])
+    is_on_its_own = len(tests) == 1 and internals.parameters(first) and names_itself(first) and not imported
+    return set() if is_on_its_own else {repr(name), *imported}
 
 
-def _names_in(text: str) -> list[str]:
-    """The code of each `name=` in the text's markers. A variable that it assigns is replaced by its value."""
+def _joins(path: Path, spellings: Collection[str]) -> bool:
+    """Only a file that has the last word of some spelling is worth parsing."""
+    words = {re.split(r"\W", spelling.strip("'\""))[-1] for spelling in spellings}
+    is_likely = any(word in text for _, text in arguments.sources_under(path) for word in words)
+    return is_likely and any(spelling in spellings for spelling in _given_in(path))
+
+
+def _given_in(path: Path) -> dict[str, str]:
+    """The code of the file's decorators, module marks and suite names, by what each stands for."""
     try:
-        nodes = list(ast.walk(ast.parse(text)))
-    except (SyntaxError, ValueError):
-        return []
+        nodes = list(ast.walk(ast.parse(path.read_bytes())))
+    except (OSError, SyntaxError, ValueError):
+        return {}
     assigned = {ast.unparse(node.targets[0]): node.value for node in nodes if isinstance(node, ast.Assign)}
-    marks = (node for node in nodes if isinstance(node, ast.Call) and ast.unparse(node.func).endswith(MARKER))
-    given = (keyword.value for mark in marks for keyword in mark.keywords if keyword.arg == "name")
-    values = (ast.unparse(assigned.get(ast.unparse(value), value)) for value in given)
-    return [value for value in values if not re.search("__(name|file)__", value)]  # Those differ by file.
+    origins, given = {}, list[ast.expr]()
+    for node in nodes:
+        given += getattr(node, "decorator_list", ())
+        match node:
+            case ast.Import(names) | ast.ImportFrom(names=names):
+                origins.update({one.asname or one.name: _origin(path, node, one.name) for one in names})
+            case ast.Assign([ast.Name("pytestmark")], marks):
+                given += getattr(marks, "elts", [marks])
+            case ast.Call(function, keywords=keywords) if ast.unparse(function).endswith(MARKER):
+                given += [keyword.value for keyword in keywords if keyword.arg == "name"]
+    found = {}
+    for code in (ast.unparse(assigned.get(ast.unparse(one), one)) for one in given):
+        root = max((name for name in origins if f"{code}.".startswith(f"{name}.")), key=len, default="")
+        if root or code.startswith(("'", '"')):
+            found[origins[root] + code[len(root) :].replace(".", os.sep) if root else code] = code
+    return found
+
+
+def _origin(path: Path, statement: ast.AST, name: str) -> str:
+    """What an import names, as a path from the nearest folder above the file that has such a module."""
+    parts = ".".join(filter(None, [getattr(statement, "module", None), name])).split(".")
+    folders = path.parents[max(getattr(statement, "level", 0) - 1, 0) :]
+    near = (one for one in folders if (one / parts[0]).is_dir() or (one / f"{parts[0]}.py").is_file())
+    return str(Path(next(near, ""), *parts))
 
 
 def _test_files(config: pytest.Config, root: Path) -> list[Path]:

@@ -25,6 +25,7 @@ from pytest_potato_eval.records.experiments import (
 from pytest_potato_eval.records.results import (
     LARGEST_SCORE,
     LEFT_OUT,
+    MEASURED,
     NAMED,
     SCORE_BEFORE_TARGET,
     TALLY,

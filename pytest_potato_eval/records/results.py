@@ -28,6 +28,9 @@ LEFT_OUT = "left_out"
 NAMED = "named_scores"
 """In a score's metadata: the evaluator gave named scores, which stand beside this one, in place of one."""
 
+MEASURED = "measured"
+"""In a score's metadata: it may rest on the call's latency or cost, and not on the output alone."""
+
 SCORE_BEFORE_TARGET = "score_before_target"
 """In a rescored score's metadata: what the same output scored before the target ran, where that differs."""
 
@@ -247,7 +250,7 @@ class Subtests(NamedTuple):
     Attributes:
         results: Each subtest as an example, with its one trial.
         asserts_outside: Whether the test has asserts outside its subtests, which make it a case too.
-        are_all: Whether the test is known to have no others.
+        are_all: Whether the test's own body is known to have no others.
     """
 
     results: tuple[ExampleResult, ...]

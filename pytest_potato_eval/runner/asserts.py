@@ -31,8 +31,8 @@ class Observations(Logged):
     subtests: dict[str, Subtest] = field(default_factory=dict)
     """By name, the subtests that are cases of their own. The tries of one trial share this."""
     asserts_outside: bool = False
-    reaches_all: bool = False
-    """What the test's code shows: whether it has asserts outside its subtests, and cannot leave one out."""
+    reaches_all: Callable[[], bool] = bool
+    """Once the test has ended, whether the app had no say in which subtests its own body has."""
     has_ended: bool = False
     """Whether the test came to its end or to a miss, though some subtest may have had an error."""
     test: Observations | None = None
@@ -54,6 +54,8 @@ class Subtest(NamedTuple):
     error: Exception | None
     started: float
     ended: float
+    is_in_body: bool
+    """Whether the test's own body opened it, and not a helper or a fixture."""
 
     @property
     def has_failed(self) -> bool:

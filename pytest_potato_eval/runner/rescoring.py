@@ -6,8 +6,8 @@ import dataclasses
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from pytest_potato_eval.evaluators.base import MEASURED
 from pytest_potato_eval.records import (
+    MEASURED,
     SCORE_BEFORE_TARGET,
     EvaluatorChange,
     Example,

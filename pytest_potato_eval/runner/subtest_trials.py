@@ -14,6 +14,9 @@ from pytest_potato_eval.runner.suite import Suite
 from pytest_potato_eval.runner.suite_metrics import Metric
 from pytest_potato_eval.runner.trials import answered_trial, failed_trial, skipped_trial, with_usage
 
+LISTED = "listed"
+"""In the metadata of a subtest's score: its test's source lists it, so only an edit can take it away."""
+
 
 def with_subtests(
     trial: Trial,
@@ -25,6 +28,7 @@ def with_subtests(
     metrics: Sequence[Metric],
 ) -> Trial:
     """The test's trial with its subtests, which take over its model calls and all metrics but `passed`."""
+    are_all = seen.has_ended and seen.miss is None and seen.reaches_all()
 
     def trial_of(subtest: Subtest, calls: tuple[ModelCall, ...]) -> Trial:
         if isinstance(error := subtest.error, NotApplicable):
@@ -36,6 +40,8 @@ def with_subtests(
                 own = answered_trial(reported, subtest.ended - subtest.started, subtest.seen)
                 own = with_usage(own, suite, calls, calls)
                 scores = scorer.score(subtest.example, repeat, metrics, own, reported.outputs)
+                if are_all and subtest.is_in_body:
+                    scores = tuple(_as_listed(score) if score.key == PASSED else score for score in scores)
                 return dataclasses.replace(own, scores=scores)
             except Exception as unstorable:
                 error = unstorable
@@ -56,7 +62,10 @@ def with_subtests(
         trial = Trial(
             scores=(*seen.scores, *(Score(key=k, comment=why, metadata={LEFT_OUT: True}) for k in others))
         )
-    are_all = seen.reaches_all and seen.has_ended and seen.miss is None
     return dataclasses.replace(
         trial, calls=(), subtests=Subtests(tuple(results), seen.asserts_outside, are_all)
     )
+
+
+def _as_listed(score: Score) -> Score:
+    return dataclasses.replace(score, metadata={LISTED: True})

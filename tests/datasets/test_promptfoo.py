@@ -298,3 +298,26 @@ def test_what_is_left_out_is_named(workspace, config, said):
 def test_a_row_with_a_column_called_tests_is_still_a_row(workspace):
     (example,) = read_dataset(configure(workspace, question="q", tests="assert f(1)")).examples
     assert example.metadata == {"tests": "assert f(1)"}
+
+
+def test_calls_that_got_faster_are_no_sign_of_a_changed_evaluator(workspace, gate):
+    configure(workspace, defaultTest={"assert": [{"type": "latency", "threshold": 2000}]}, tests=TESTS)
+    gate(*TAG, FAULT="latency", BAD="range(15)")
+    assert "reads more than its arguments" not in gate(FAULT="latency", BAD="()")
+
+
+@pytest.mark.parametrize(
+    ("expected", "output", "passes"),
+    [
+        ({"city": "Oslo"}, '{"city": "Oslo"}', True),
+        ({"city": "Oslo"}, '{"city": "Oslo", "error": "lookup failed"}', False),
+        ("Oslo", '{"wrong": "Oslo"}', False),
+        ("3", "3", True),
+    ],
+)
+def test_equals_compares_a_transformed_value_whole(workspace, expected, output, passes):
+    assertion = {"type": "equals", "value": expected, "transform": "JSON.parse(output)"}
+    (example,) = read_dataset(
+        configure(workspace, tests=[{"vars": {"n": 1}, "assert": [assertion]}])
+    ).examples
+    assert ExampleChecks().evaluate(outputs=output, example=example).score == passes

@@ -560,6 +560,16 @@ def test_one_labels_recall_goes_by_that_labels_new_examples(cases):
     cases.run(count=90, code=1)
 
 
+def test_a_labels_recall_is_checked_when_all_its_examples_are_replaced(cases):
+    metrics = (
+        "{'name': 'recall', 'params': {'label': 'a'}}, {'name': 'contains', 'params': {'substring': 'b'}}"
+    )
+    source = growing(metrics, "'a' if n < 10 and 'EDIT' not in os.environ else 'b'", "'a' if n < 10 else 'b'")
+    cases.baseline(50, source=source.replace('f"q{n}"', "f\"q{n}{n < 10 and os.environ.get('EDIT')}\""))
+    cases.run(EDIT="1", code=1)
+    assert cases.metric("new examples")["verdict"] == "regressed"
+
+
 @pytest.mark.parametrize(("answer", "code"), [("n >= 15 and n < 50", 1), ("n >= 15", 0)])
 def test_new_examples_count_the_way_that_a_users_aggregate_does(cases, answer, code):
     cases.workspace.write("rates.py", "def errors(scores):\n    return 1 - sum(scores) / len(scores)")

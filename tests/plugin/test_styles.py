@@ -484,3 +484,34 @@ def test_one_of_two_classes_that_inherit_marked_tests_is_a_partial_run(quiz):
     )
     quiz.plain_pytest(*TAG, "test_a.py::TestA")
     assert quiz.suite["tagged"] is None
+
+
+@pytest.mark.parametrize(
+    "marking",
+    [
+        "from {0}.marks import suite\npytestmark = [\n    suite,\n]",
+        "from {0} import marks\npytestmark = marks.suite",
+        "import {0}.marks\npytestmark = {0}.marks.suite",
+        "from .marks import NAME\npytestmark = pytest.mark.potato_suite(name=NAME)",
+    ],
+)
+def test_an_imported_marker_joins_only_the_files_that_import_the_same_one(quiz, marking):
+    for team in ("billing", "search"):
+        quiz.workspace.write(f"{team}/__init__.py", "")
+        quiz.workspace.write(
+            f"{team}/marks.py", f"import pytest\nNAME = '{team}'\nsuite = pytest.mark.potato_suite(name=NAME)"
+        )
+        for file, numbers in (("a", range(5)), ("b", range(5, 9))):
+            write(quiz, f"{team}/test_{file}.py", marking.format(team), functions(numbers), marker=None)
+    assert "more of the suite is in billing/test_b.py." in quiz.plain_pytest("billing/test_a.py").stdout
+    quiz.plain_pytest(*TAG, "billing")
+    assert quiz.suite["tagged"] == "baseline"
+
+
+def test_an_ids_function_is_given_what_pytest_gives_it(quiz):
+    mark = "@pytest.mark.parametrize(('case',), [({'n': n, 'v': V},) for n in range(9)], "
+    mark += "ids=lambda c: 'q%d' % c['n'])"
+    for version, options in ((1, TAG), (2, ())):
+        write(quiz, "test_a.py", f"V = {version}", mark, "def test_it(case): ...", marker="")
+        quiz.plain_pytest(*options)
+    assert pairing(quiz) == (9, 0, 0)

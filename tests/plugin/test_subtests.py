@@ -151,6 +151,12 @@ def over(data, before="", in_class="", in_test=""):
         over("self.known", in_class=f"known = []\n    def setUp(self): self.known = {KNOWN}"),
         over("known", in_test=f"known = []; known += {KNOWN}"),
         over("known", in_test=f"known = {KNOWN}"),
+        over(
+            "[1]",
+            in_class=f"def more(self):\n        for m in {KNOWN}:\n            with self.subTest(m=m): ...",
+            in_test="self.more()",
+        ),
+        over("CALLS", before="CALLS = [99]", in_test=f"with self.subTest('first'): CALLS.extend({KNOWN})"),
     ],
 )
 def test_data_that_the_app_may_have_shaped_is_never_taken_for_a_fixed_list(quiz, source):

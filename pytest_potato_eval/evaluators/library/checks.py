@@ -11,10 +11,10 @@ from typing import Any
 
 from pytest_potato_eval.errors import PotatoEvalError, UnscorableError, did_you_mean
 from pytest_potato_eval.evaluators import registry
-from pytest_potato_eval.evaluators.base import MEASURED, REACH, EvaluationResult, Evaluator
+from pytest_potato_eval.evaluators.base import REACH, EvaluationResult, Evaluator
 from pytest_potato_eval.evaluators.functions import ARGUMENTS, bind_arguments, to_result, to_results, wait_for
 from pytest_potato_eval.evaluators.reach import Reach, reach_of
-from pytest_potato_eval.evaluators.toolkit.answers import ReadsOutput, field_of
+from pytest_potato_eval.evaluators.toolkit.answers import ReadsOutput, field_of, json_equal
 from pytest_potato_eval.evaluators.toolkit.builtin import Builtin, check_type
 from pytest_potato_eval.evaluators.toolkit.case_evaluators import (
     Context,
@@ -29,7 +29,7 @@ from pytest_potato_eval.jsonvalues import digest, is_plain
 from pytest_potato_eval.llm import ModelSettings
 from pytest_potato_eval.outputs.objects import is_a
 from pytest_potato_eval.outputs.reading import NoAnswerError, read
-from pytest_potato_eval.records import MEASURES, Example
+from pytest_potato_eval.records import MEASURED, MEASURES, Example
 from pytest_potato_eval.records.examples import PYDANTIC_EVALS, CaseExample
 from pytest_potato_eval.text import plural, shown
 
@@ -71,7 +71,11 @@ class ExampleChecks(Builtin):
         return bound
 
     def with_cases(self, examples: Sequence[Example]) -> ExampleChecks:
-        """The evaluator, with the code of these pydantic-evals cases' own evaluators in its fingerprint."""
+        """The evaluator, with the code of these pydantic-evals cases' own evaluators in its fingerprint.
+
+        Args:
+            examples: The suite's examples. Only those that were given as a `Case` count.
+        """
         theirs = [
             one for example in examples if isinstance(example, CaseExample) for one in example.evaluators
         ]
@@ -139,7 +143,11 @@ class ExampleChecks(Builtin):
         return {self.key: verdict, **numbers} if numbers else verdict
 
     def obstacles(self, example: Example) -> list[str]:
-        """Why those of the example's checks that come from promptfoo or pydantic-evals cannot be run."""
+        """Why those of the example's checks that come from promptfoo or pydantic-evals cannot be run.
+
+        Args:
+            example: The example, whose metadata lists the checks.
+        """
         found = []
         for _, entry in _entries(example) if isinstance(example.metadata.get("checks"), list) else ():
             name = str(entry.get("name")) if isinstance(entry, Mapping) else ""
@@ -237,14 +245,26 @@ class _Findings:
             except NoAnswerError as absence:
                 self._add_verdict(check["name"], False, str(absence))
                 return
-            if not (isinstance(value, str) or check["name"] == "exact_match"):
+            if not isinstance(value, str):
                 value = json.dumps(value, ensure_ascii=False, separators=(",", ":"))
+            if check["name"] == "exact_match" and isinstance(check.get("reference"), dict | list):
+                self._add_equality(value, check["reference"], check.get("negate", False))
+                return
             self.verdicts += _findings(check, evaluator, {**self._offered, "outputs": value})
         else:
             self.verdicts += _findings(check, evaluator, self._offered)
 
     def _add_verdict(self, check: str, passed: bool, comment: str) -> None:
         self.verdicts.append({"check": check, "passed": passed, "score": float(passed), "comment": comment})
+
+    def _add_equality(self, text: str, expected: Any, negate: bool) -> None:
+        """promptfoo compares an object whole, where `exact_match` would pick the answer out of it."""
+        try:
+            is_equal = json_equal(json.loads(text), expected)
+        except (ValueError, RecursionError):
+            is_equal = False
+        comment = f"expected {'anything but ' * negate}{shown(expected)}, got {shown(text)}"
+        self._add_verdict("exact_match", is_equal != negate, comment)
 
     def _add_limit(self, name: str, most: float, negate: bool) -> None:
         if (amount := self._measures.get(name)) is None:
