@@ -23,7 +23,7 @@ from pytest_potato_eval.pipeline.running import make_runner
 from pytest_potato_eval.pipeline.subtest_cases import cases_of
 from pytest_potato_eval.plugin import internals
 from pytest_potato_eval.plugin.jobs import Job
-from pytest_potato_eval.plugin.outcomes import Outcome, skips, worst_outcome
+from pytest_potato_eval.plugin.outcomes import Outcome, outcome_of, skips, worst_outcome
 from pytest_potato_eval.plugin.subtests import BLOCKS
 from pytest_potato_eval.plugin.targets import (
     TestCalls,
@@ -49,7 +49,7 @@ class WorkSource(Protocol):
 
 
 class Driver:
-    """Replaces the three phases of one job's items. `processes` share its rate limit."""
+    """Replaces `setup` and `runtest` for the items of one job. `processes` share its rate limit."""
 
     def __init__(self, job: Job, recorder: WorkSource, processes: int) -> None:
         self.job, self.recorder = job, recorder
@@ -66,7 +66,7 @@ class Driver:
         self._timeouts: dict[str, str] = {}
         """pytest-timeout's message for each example that reached its limit. None of them is tried again."""
         self._reruns_used: Counter[tuple[str, int]] = Counter()
-        self._set_up: set[pytest.Item] = set()
+        self._set_up: pytest.Item | None = None
         self.setup_error: BaseException | None = None
         """What a fixture raised, if one did when an item was last set up."""
         self._closed = False
@@ -102,7 +102,7 @@ class Driver:
         self.setup_error = item.stash[BLOCKS] = None
         if not self.due(item):
             return
-        self._set_up.add(item)
+        self._set_up = item
         try:
             type(item).setup(item)
         except skips() as skip:  # A fixture skipped. Record that, so the gate counts it.
@@ -115,8 +115,9 @@ class Driver:
             raise
 
     def teardown(self, item: pytest.Function) -> None:
-        if item in self._set_up:
-            self._set_up.remove(item)
+        """For a unittest.TestCase, which pytest cannot tear down unless it was set up."""
+        if item is self._set_up:
+            self._set_up = None
             type(item).teardown(item)
 
     def is_rerun(self, item: pytest.Function, repeat: int, error: BaseException) -> bool:
@@ -155,7 +156,9 @@ class Driver:
         """The item's outcome, if an earlier item has done the work."""
         _, example, key = self.job.slots[item]
         result = example and self._result_of(example)
-        return worst_outcome(cases_of(result), self.job.plan.experiment, key) if result else None
+        if result and self.job.cases:
+            return worst_outcome(cases_of(result), self.job.plan.experiment, key)
+        return outcome_of(result, self.job.plan.experiment, key) if result else None
 
     def has_timed_out(self, item: pytest.Function) -> bool:
         example = self.job.slots[item].example

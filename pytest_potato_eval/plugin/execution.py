@@ -52,8 +52,9 @@ class Execution:
                 vars(item).update(
                     setup=functools.partial(driver.setup, item),
                     runtest=functools.partial(driver.call, item),
-                    teardown=functools.partial(driver.teardown, item),
                 )
+                if job.cases and internals.is_unittest(item):
+                    vars(item)["teardown"] = functools.partial(driver.teardown, item)
                 self._drivers[item] = driver
         if any(job.plan.is_in_rounds or job.trials_to_a_fixture for job in jobs):
             config.pluginmanager.register(Rounds(self._drivers))
