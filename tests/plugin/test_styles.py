@@ -1,6 +1,7 @@
 """Suites of tests as teams write them: one function for each scenario, in classes, and with unittest."""
 
 import json
+import shutil
 import textwrap
 
 import pytest
@@ -22,6 +23,8 @@ def functions(numbers, start="def", arguments="", marks="", indent=""):
 def write(quiz, name, *parts, marker='name="agent"'):
     (quiz.path / "potato.yaml").unlink(missing_ok=True)
     quiz.workspace.write("pytest.ini", "[pytest]\npythonpath = .\nmarkers = safety\n")
+    # pytest would use its cached copy of a file that is rewritten within a second at the same size.
+    shutil.rmtree(quiz.path / "__pycache__", ignore_errors=True)
     mark = "" if marker is None else f"pytestmark = pytest.mark.potato_suite({marker})\n"
     quiz.workspace.write(name, "\n".join([HEAD, mark, *parts]))
 
