@@ -23,6 +23,11 @@ _OF_THE_ANSWER = {_ANSWER, "retrieval_context", "tools_called", "token_cost", "c
 _OF_THE_ANSWER |= {"mcp_tools_called", "mcp_resources_called", "mcp_prompts_called"}
 
 
+def parent_of(example_id: str) -> str:
+    """The id of the test that a subtest belongs to, or "" for an id that is no subtest's."""
+    return example_id.rpartition(SUBTEST)[0]
+
+
 def without_answers(values: Any, answers: list[Any], *, only_questions: bool = False) -> Any:
     """A case's values by name, less the app's answers that they hold as DeepEval's test cases do.
 
@@ -69,7 +74,7 @@ def renamed(baseline: ExperimentResults, candidate: Experiment) -> tuple[Experim
     def results() -> Iterator[ExampleResult]:
         for result in baseline.results():
             example = result.example
-            test = example.id if example.id in old else example.id.rpartition(SUBTEST)[0]
+            test = example.id if example.id in old else parent_of(example.id)
             if test in ids:
                 inputs = without_answers(example.inputs, []) if is_answered else example.inputs
                 example = dataclasses.replace(example, id=ids[test] + example.id[len(test) :], inputs=inputs)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import Literal, NamedTuple
 
-from pytest_potato_eval.gate.identities import SUBTEST
+from pytest_potato_eval.gate.identities import parent_of
 from pytest_potato_eval.pipeline.options import RunOptions
 from pytest_potato_eval.pipeline.plan import plan_run
 from pytest_potato_eval.pipeline.project import Project
@@ -139,7 +139,7 @@ def _uses(
     keys = {metric.spec.key for metric in suite.metrics}
     parts: dict[str, list[list[Trial]]] = defaultdict(list)
     for result in project.store.experiments.results(source.id) if source else ():
-        name, test = result.example.id, result.example.id.rpartition(SUBTEST)[0]
+        name, test = result.example.id, parent_of(result.example.id)
         is_subtest = suite.has_more_examples and test in inputs
         is_same = is_subtest or (name in inputs and inputs[name] == result.example.inputs)
         if is_same and (own := [_without_outputs(t, keys) for t in result.trials if not t.error]):

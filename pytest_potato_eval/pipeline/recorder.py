@@ -18,7 +18,7 @@ from pytest_potato_eval.pipeline.options import RunOptions
 from pytest_potato_eval.pipeline.project import Project
 from pytest_potato_eval.pipeline.reuse import earlier_trials, journal_of
 from pytest_potato_eval.pipeline.schedule import Plan, Reuse, Schedule
-from pytest_potato_eval.pipeline.subtest_cases import cases_of, subtests_in
+from pytest_potato_eval.pipeline.subtest_cases import split_by_subtest, subtests_in
 from pytest_potato_eval.pipeline.suite_examples import check_gate_names
 from pytest_potato_eval.records import WRITTEN_BY, ExampleResult, Experiment, spending_of
 from pytest_potato_eval.records.experiments import COMMAND
@@ -196,7 +196,10 @@ class Recorder:
     def _settle(self, example_id: str, result: ExampleResult | None = None) -> None:
         result = result or self._spool.get(example_id, self.schedule.repeats_of(example_id))
         assert result
-        cases, policy = cases_of(result, self._subtests.get(example_id, ())), self.plan.experiment.policy
+        cases, policy = (
+            split_by_subtest(result, self._subtests.get(example_id, ())),
+            self.plan.experiment.policy,
+        )
         self.schedule.settle(example_id, [to_row(case, policy) for case in cases])
         if cases[0] is not result:
             self._split.add(example_id)
@@ -225,7 +228,8 @@ class Recorder:
         if self._split:
             tests, expected = run.results, self._subtests
             run = ExperimentResults(
-                experiment, lambda: (c for t in tests() for c in cases_of(t, expected.get(t.example.id, ())))
+                experiment,
+                lambda: (c for t in tests() for c in split_by_subtest(t, expected.get(t.example.id, ()))),
             )
         if self.plan.has_unchecked_names and experiment.complete:
             try:

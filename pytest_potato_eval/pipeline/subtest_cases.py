@@ -12,7 +12,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from pytest_potato_eval.gate import Baseline
-from pytest_potato_eval.gate.identities import SUBTEST
+from pytest_potato_eval.gate.identities import parent_of
 from pytest_potato_eval.records import (
     CASES,
     LEFT_OUT,
@@ -41,11 +41,11 @@ def subtests_in(baselines: Sequence[Baseline], experiment: Experiment) -> dict[s
     """The baselines' subtests, by the id of their test."""
     found: dict[str, list[Expected]] = defaultdict(list)
     for baseline in baselines if CASES in experiment.provenance and not experiment.is_rescored else ():
-        for id, result in baseline.run.results_for({id for id in baseline.rows if SUBTEST in id}).items():
+        for id, result in baseline.run.results_for({id for id in baseline.rows if parent_of(id)}).items():
             flags = [score.metadata for score in result.scores(PASSED)]
             if not all(_UNREACHED in own for own in flags):
                 was_listed = any(LISTED in own for own in flags)
-                found[id.rpartition(SUBTEST)[0]].append(Expected(result.example, was_listed))
+                found[parent_of(id)].append(Expected(result.example, was_listed))
     return found
 
 
@@ -54,12 +54,12 @@ def without_subtests(results: Iterable[ExampleResult], experiment: Experiment) -
     if CASES not in experiment.provenance:
         return results
     results = list(results)
-    tests = {result.example.id.rpartition(SUBTEST)[0] for result in results}
+    tests = {parent_of(result.example.id) for result in results}
     others = experiment.provenance[CASES].keys() - tests
     return [result for result in results if result.example.id in others]
 
 
-def cases_of(result: ExampleResult, expected: Sequence[Expected] = ()) -> list[ExampleResult]:
+def split_by_subtest(result: ExampleResult, expected: Sequence[Expected] = ()) -> list[ExampleResult]:
     """The result itself, or else its subtests'. A repeat that did not reach a subtest does not pass it.
 
     `expected` are the test's subtests in the baselines. One that no repeat reached counts as removed only

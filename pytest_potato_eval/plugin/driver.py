@@ -20,7 +20,7 @@ from typing import Protocol
 import pytest
 
 from pytest_potato_eval.pipeline.running import make_runner
-from pytest_potato_eval.pipeline.subtest_cases import cases_of
+from pytest_potato_eval.pipeline.subtest_cases import split_by_subtest
 from pytest_potato_eval.plugin import internals
 from pytest_potato_eval.plugin.jobs import Job
 from pytest_potato_eval.plugin.outcomes import Outcome, outcome_of, skips, worst_outcome
@@ -157,7 +157,7 @@ class Driver:
         _, example, key = self.job.slots[item]
         result = example and self._result_of(example)
         if result and self.job.cases:
-            return worst_outcome(cases_of(result), self.job.plan.experiment, key)
+            return worst_outcome(split_by_subtest(result), self.job.plan.experiment, key)
         return outcome_of(result, self.job.plan.experiment, key) if result else None
 
     def has_timed_out(self, item: pytest.Function) -> bool:

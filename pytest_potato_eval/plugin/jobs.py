@@ -11,7 +11,7 @@ import pytest
 
 from pytest_potato_eval.datasets import select
 from pytest_potato_eval.errors import PotatoEvalError
-from pytest_potato_eval.gate.identities import SUBTEST
+from pytest_potato_eval.gate.identities import parent_of
 from pytest_potato_eval.pipeline.baselines import resolve_baselines
 from pytest_potato_eval.pipeline.plan import plan_run
 from pytest_potato_eval.plugin import internals
@@ -209,4 +209,4 @@ def _in_baselines(invocation: Invocation, suite: Suite) -> set[str]:
     store = invocation.project.store
     baselines = resolve_baselines(store, suite.name, suite.baselines, invocation.options.tag)
     ids = {one.example.id for ref in baselines for one in store.experiments.results(ref.experiment_id)}
-    return ids | {id.rpartition(SUBTEST)[0] for id in ids}
+    return ids | {parent_of(id) for id in ids}

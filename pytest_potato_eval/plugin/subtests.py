@@ -19,7 +19,7 @@ from pytest_potato_eval.plugin.outcomes import pytest_outcomes
 from pytest_potato_eval.records import Example
 from pytest_potato_eval.runner.asserts import Observations, Subtest, current_observations, explanation
 from pytest_potato_eval.runner.calling import NotApplicable
-from pytest_potato_eval.runner.libraries.logged import Series
+from pytest_potato_eval.runner.libraries.logged import LoggedScore
 from pytest_potato_eval.runner.suite import Suite
 from pytest_potato_eval.text import one_line
 
@@ -94,7 +94,7 @@ class Blocks:
             self._seen.miss = self._seen.miss or f"subtest [{label}]: {explanation(error)}"
         except NotApplicable:
             return
-        self._seen.series.setdefault(_SHARE, Series("pytest", True, is_asserted=True)).add(has_passed)
+        self._seen.series.setdefault(_SHARE, LoggedScore("pytest", True, is_asserted=True)).add(has_passed)
 
     @contextlib.contextmanager
     def _as_case(self, test: Example, values: dict[str, Any], *, is_in_body: bool) -> Iterator[None]:

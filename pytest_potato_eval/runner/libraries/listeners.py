@@ -16,7 +16,7 @@ from collections.abc import AsyncIterator, Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from pytest_potato_eval.runner.libraries.logged import Logged, Series
+from pytest_potato_eval.runner.libraries.logged import Logged, LoggedScore
 
 Original = Callable[..., Any]
 _ADK_SCORE = "eval_cases_passed"
@@ -24,8 +24,8 @@ _NEAR, _FAR = 1e-6, 1e6
 _deepeval_turn = threading.RLock()
 
 
-def _feedback(logged: Logged, key: Any) -> Series:
-    return logged.series.setdefault(str(key), Series("LangSmith"))
+def _feedback(logged: Logged, key: Any) -> LoggedScore:
+    return logged.series.setdefault(str(key), LoggedScore("LangSmith"))
 
 
 def _log_feedback(logged: Logged, original: Original, /, *args: Any, **kwargs: Any) -> None:
@@ -109,10 +109,12 @@ def _metric_measured(logged: Logged, original: Original, /, metric: Any) -> Any:
     data = original(metric)
     name = type(metric).__name__ if data.name.startswith("Base ") else data.name
     direction, why = _higher_is_better(metric), data.error or data.reason
-    kind = Series("DeepEval", direction is not False, gate=direction is not None, is_asserted=True)
+    kind = LoggedScore("DeepEval", direction is not False, gate=direction is not None, is_asserted=True)
     logged.series.setdefault(name, kind).add(data.score, why)
     if direction is None:
-        success = logged.series.setdefault(f"{name} succeeded", Series("DeepEval", True, is_asserted=True))
+        success = logged.series.setdefault(
+            f"{name} succeeded", LoggedScore("DeepEval", True, is_asserted=True)
+        )
         success.add(None if data.error else data.success, why)
     return data
 
@@ -154,7 +156,7 @@ async def _eval_cases(logged: Logged, original: Original, /, *args: Any, **kwarg
             results.append(result)
             yield result
     if len({result.eval_id for result in results}) > 1:
-        series = logged.series.setdefault(_ADK_SCORE, Series("ADK", True, is_asserted=True))
+        series = logged.series.setdefault(_ADK_SCORE, LoggedScore("ADK", True, is_asserted=True))
         for result in results:
             has_passed = result.final_eval_status.name == "PASSED"
             series.add(has_passed, None if has_passed else f"{result.eval_id} failed")

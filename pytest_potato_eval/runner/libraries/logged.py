@@ -25,7 +25,7 @@ _MAY_BE_BAD = re.compile(
 
 
 @dataclass
-class Series:
+class LoggedScore:
     """All that was logged under one name. `higher_is_better` is None where the library does not say."""
 
     library: str
@@ -72,7 +72,7 @@ class Logged:
     """The part of a test's observations that other libraries fill in."""
 
     outputs: Any = None
-    series: dict[str, Series] = field(default_factory=dict)
+    series: dict[str, LoggedScore] = field(default_factory=dict)
     library_outputs: Any = None
     answers: list[tuple[str, str]] = field(default_factory=list)
     """The question and the answer of each test case that DeepEval measured."""
