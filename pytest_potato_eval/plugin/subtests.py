@@ -13,7 +13,7 @@ from typing import Any
 import pytest
 
 from pytest_potato_eval.gate.identities import without_answers
-from pytest_potato_eval.plugin.cases import described, subtest_example, with_cluster
+from pytest_potato_eval.plugin.cases import described, has_cases, subtest_example, with_cluster
 from pytest_potato_eval.plugin.loops import SUBTESTS, Loops
 from pytest_potato_eval.plugin.outcomes import pytest_outcomes
 from pytest_potato_eval.records import Example
@@ -29,6 +29,9 @@ BLOCKS: pytest.StashKey[Blocks | None] = pytest.StashKey()
 
 
 def may_have_subtests(item: pytest.Function) -> bool:
+    """Whether the test may have subtests that are cases. Those of a parametrized test are not."""
+    if has_cases(item):
+        return False
     code = getattr(inspect.unwrap(item.function), "__code__", None)
     return SUBTESTS in item.fixturenames or (code is not None and "subTest" in code.co_names)
 

@@ -270,3 +270,9 @@ def test_subtests_that_a_condition_skips_make_the_run_incomplete(quiz):
     quiz.plain_pytest(*TAG)
     quiz.plain_pytest(*TAG, SKIP="1")
     assert (quiz.suite["complete"], quiz.suite["tagged"]) == (False, None)
+
+
+def test_a_typo_in_a_parametrized_tests_gate_is_found_before_any_call(quiz):
+    loop(quiz, PARTS, "gate={'must_pass': 'model=smal'}")
+    assert "no example matches must_pass" in quiz.plain_pytest("--potato-shard=1/1", code=4).text
+    assert not quiz.calls()
